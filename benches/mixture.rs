@@ -3,8 +3,9 @@
 use std::hint::black_box;
 use std::time::Instant;
 
-use otb_core::verbs::{Delay, online};
-use otb_core::{Chunk, Description, Method, Output, Spec, Table, Task};
+use ndarray::{Array2, ShapeBuilder, aview1};
+use otb_core::Learn;
+use otb_core::estimators::mixture::{Method, Mixture};
 use rand::{RngExt, SeedableRng};
 
 const ROWS: usize = 1_000_000;
@@ -33,19 +34,16 @@ fn fastest(run: impl Fn() -> Vec<f64>) -> (f64, Vec<f64>) {
     (0..5).map(timed).min_by(|a, b| a.0.total_cmp(&b.0)).expect("five runs")
 }
 
-fn main() -> otb_core::Result<()> {
+fn main() {
     let mut rng = rand_pcg::Pcg64Mcg::seed_from_u64(0);
     let mut column = || (0..ROWS).map(|_| rng.random()).collect::<Vec<f64>>();
     for count in [3, 8, 20] {
         let (targets, experts) = (column(), (0..count).map(|_| column()).collect::<Vec<_>>());
-        let spec = Spec { method: Method::Ewa, bounds: Some((0.0, 1.0)), ..Spec::default() };
-        let names = (0..count).map(|expert| expert.to_string()).collect();
-        let task = Task::running(&Description::new(spec, "y".into(), names, false)?, None)?;
-        let inputs = experts.iter().map(Into::into).collect();
-        let table = Table::new(vec![Chunk { len: ROWS, target: Some((&targets).into()), inputs }]);
+        let blend = Mixture::default().method(Method::Ewa).bounds(0.0, 1.0);
+        let columns = Array2::from_shape_vec((ROWS, count).f(), experts.concat()).expect("whole columns");
 
         let (ours, found) =
-            fastest(|| online(&task, &table, &Delay::Rows(1), Output::Mean).expect("valid rows"));
+            fastest(|| blend.online(columns.view(), aview1(&targets)).expect("valid rows").to_vec());
         let (theirs, expected) = fastest(|| plain(&experts, &targets));
         let gap = found.iter().zip(expected).map(|(a, b)| (a - b).abs()).fold(0.0, f64::max);
         println!(
@@ -53,5 +51,4 @@ fn main() -> otb_core::Result<()> {
             theirs / ours
         );
     }
-    Ok(())
 }

@@ -2,60 +2,127 @@
 //!
 //! Each class takes the rows' segment numbers from a `KeyIndex`, and their packed columns.
 
+use std::sync::atomic::{AtomicBool, Ordering};
+
 use otb_core::verbs::{Buckets, Runner};
-use otb_core::{Model, Table, Task};
+use otb_core::{Constants, Model, Opener, Table, Task};
+use polars_core::prelude::*;
 use pyo3::prelude::*;
 use pyo3_polars::PySeries;
 use rayon::prelude::*;
 
-use crate::call::{Prepared, Use};
 use crate::columns::Column;
 use crate::error::{Failure, Result};
-use crate::models::Models;
-use crate::packed::same_bounds;
+use crate::layout::Use;
+use crate::models::{self, LOT, Models};
+use crate::prepared::Prepared;
 use crate::results;
+use crate::timing::Timing;
 
 fn numbers(segments: &PySeries) -> Result<Vec<u32>> {
-    Ok(segments.0.u32()?.into_no_null_iter().collect())
+    Ok(segments.0.u32()?.downcast_iter().flat_map(|chunk| chunk.values().iter().copied()).collect())
+}
+
+/// What a segment keeps between batches.
+trait State: Send + Sized {
+    fn start(task: Task, prepared: &Prepared) -> otb_core::Result<Self>;
+    fn resume(model: Model, prepared: &Prepared) -> Self;
+    fn join_constants(&mut self, constants: Constants) -> otb_core::Result<()>;
+}
+
+impl State for Model {
+    fn start(task: Task, _: &Prepared) -> otb_core::Result<Self> {
+        Self::new(task)
+    }
+
+    fn resume(model: Model, _: &Prepared) -> Self {
+        model
+    }
+
+    fn join_constants(&mut self, constants: Constants) -> otb_core::Result<()> {
+        Model::join_constants(self, constants)
+    }
+}
+
+impl State for Runner {
+    fn start(task: Task, prepared: &Prepared) -> otb_core::Result<Self> {
+        Runner::start(task, prepared.call.served)
+    }
+
+    fn resume(model: Model, prepared: &Prepared) -> Self {
+        Runner::resume(model, prepared.call.served)
+    }
+
+    fn join_constants(&mut self, constants: Constants) -> otb_core::Result<()> {
+        Runner::join_constants(self, constants)
+    }
 }
 
 /// A state for each segment, made when the segment's first row arrives.
 struct States<T> {
     prepared: Prepared,
     states: Vec<Option<T>>,
-    start: fn(Task) -> otb_core::Result<T>,
-    task: fn(&T) -> &Task,
 }
 
-impl<T: Send> States<T> {
-    fn feed(
-        &mut self,
-        segments: &PySeries,
-        packed: &PySeries,
-        work: impl Fn(&mut T, &Table, usize, &mut [f64]) -> otb_core::Result<()> + Sync,
-    ) -> Result<Vec<f64>> {
-        let (segments, Prepared { layout, description, .. }) = (numbers(segments)?, &self.prepared);
+impl<T: State> States<T> {
+    /// `packed` shows the columns' types. `resume` holds the models of the first segments.
+    fn new(call: &str, packed: &Series, resume: &Series) -> Result<Self> {
+        let prepared = Prepared::new(call, packed.dtype(), Use::Learn)?;
+        let open = |opener: &mut Opener, (row, bytes): (usize, Option<&[u8]>)| {
+            let model = bytes
+                .map(|bytes| opener.resume(bytes))
+                .transpose()
+                .map_err(|error| Failure::at(row, error))?;
+            Ok(model.map(|model| T::resume(model, &prepared)))
+        };
+        let stored = Column::of(resume).models()?.into_par_iter().enumerate().with_min_len(LOT);
+        let states = stored.map_init(|| Opener::of(&prepared.description), open).collect::<Result<_>>()?;
+        Ok(Self { prepared, states })
+    }
+
+    /// Makes room for every one of `segments`, and starts those whose constants are in the rows.
+    fn admit(&mut self, segments: &[u32], packed: &Series) -> Result<()> {
         let count = segments.iter().max().map_or(0, |&last| last as usize + 1).max(self.states.len());
         self.states.resize_with(count, || None);
-        let mut bounds = layout.bounds(&packed.0)?;
+        let Some(constants) = self.prepared.layout.constants(packed)? else { return Ok(()) };
         for (row, &segment) in segments.iter().enumerate() {
-            match (&mut self.states[segment as usize], bounds.next().flatten()) {
-                (Some(_), None) => {}
-                (Some(state), bounds) => same_bounds(row, (self.task)(state).group_bounds(), bounds)?,
-                (empty, bounds) => {
-                    *empty = Some(
-                        Task::running(description, bounds)
-                            .and_then(self.start)
-                            .map_err(|error| Failure::at(row, error))?,
-                    )
-                }
-            }
+            let joined = match &mut self.states[segment as usize] {
+                Some(state) => state.join_constants(constants(row)),
+                empty => Self::start(&self.prepared, constants(row)).map(|state| *empty = Some(state)),
+            };
+            joined.map_err(|error| Failure::at(row, error))?;
         }
-        let buckets = Buckets::new(&segments, count);
+        Ok(())
+    }
+
+    fn start(prepared: &Prepared, constants: Constants) -> otb_core::Result<T> {
+        T::start(Task::running(&prepared.description, constants)?, prepared)
+    }
+
+    /// Gives each segment its rows. `finish` gets the table and a result for each row, if `work` has any.
+    fn feed<R>(
+        &mut self,
+        segments: &PySeries,
+        packed: &Series,
+        work: impl Fn(&mut T, &Table, usize, &[u32], &mut [f64]) -> otb_core::Result<()> + Sync,
+        finish: impl FnOnce(&Table, Vec<f64>) -> Result<R>,
+    ) -> Result<R> {
+        let segments = numbers(segments)?;
+        self.admit(&segments, packed)?;
+        let (prepared, buckets) = (&self.prepared, Buckets::new(&segments, self.states.len()));
         let (mut rest, mut passed) = (self.states.iter_mut(), 0);
-        let pick = |segment: usize| rest.nth(segment - std::mem::replace(&mut passed, segment + 1))?.as_mut();
+        let pick = |segment: usize| rest.nth(segment - std::mem::replace(&mut passed, segment + 1));
         let states = buckets.segments().filter_map(pick).collect();
-        Ok(buckets.apply(&layout.table(&packed.0, layout.alphabet.as_ref())?, states, true, work)?)
+        let table = prepared.table(packed)?;
+        let results =
+            buckets.apply(&table, states, true, |state: &mut Option<T>, table, first, places, out| {
+                let state = match state {
+                    Some(state) => state,
+                    empty => empty.insert(Self::start(prepared, Constants::default())?),
+                };
+                work(state, table, first, places, out)
+            })?;
+        finish(&table, results)
     }
 }
 
@@ -64,41 +131,27 @@ pub struct Fitter(States<Model>);
 
 #[pymethods]
 impl Fitter {
-    /// `packed` shows the columns' types. `resume` holds the models of the first segments.
     #[new]
     fn new(py: Python, call: &str, packed: PySeries, resume: PySeries) -> Result<Self> {
-        let prepared = Prepared::new(call, packed.0.dtype(), Use::Learn)?;
-        let stored = Column::of(&resume.0).models()?;
-        let open = |(row, bytes): (usize, Option<&[u8]>)| {
-            bytes
-                .map(|bytes| Model::resume(bytes, &prepared.description))
-                .transpose()
-                .map_err(|error| Failure::at(row, error))
-        };
-        let states = py.detach(|| stored.into_par_iter().enumerate().map(open).collect::<Result<_>>())?;
-        Ok(Self(States { prepared, states, start: Model::new, task: Model::task }))
+        py.detach(|| States::new(call, &packed.0, &resume.0).map(Self))
     }
 
     fn learn(&mut self, py: Python, segments: PySeries, packed: PySeries) -> Result<()> {
-        py.detach(|| {
-            self.0
-                .feed(&segments, &packed, |model, table, first, out| {
-                    model.learn(table, first..first + out.len())
-                })
-                .map(drop)
-        })
+        let learn = |model: &mut Model, table: &Table, first, places: &[u32], _: &mut [f64]| {
+            model.learn(table, first..first + places.len())
+        };
+        py.detach(|| self.0.feed(&segments, &packed.0, learn, |_, _| Ok(())))
     }
 
-    /// Gives up the models of the first `count` segments that are left.
-    fn take(&mut self, py: Python, count: usize) -> Result<PySeries> {
-        let states = &mut self.0.states;
-        let encode = |(row, model): (usize, Option<Model>)| {
-            model.map(|model| model.to_bytes()).transpose().map_err(|error| Failure::at(row, error))
-        };
-        let taken: Vec<_> = states.drain(..count.min(states.len())).collect();
-        let models =
-            py.detach(|| taken.into_par_iter().enumerate().map(encode).collect::<Result<Vec<_>>>())?;
-        Ok(PySeries(results::models(&models)))
+    /// The rows that all models have learned, and those that they could not.
+    fn counts(&self) -> (u64, u64) {
+        let counts = self.0.states.iter().flatten().map(Model::counts);
+        counts.fold((0, 0), |total, each| (total.0 + each.0, total.1 + each.1))
+    }
+
+    /// Gives up the models.
+    fn take(&mut self, py: Python) -> Result<PySeries> {
+        py.detach(|| models::encode_all(std::mem::take(&mut self.0.states)).map(PySeries))
     }
 }
 
@@ -108,26 +161,34 @@ pub struct Follower(States<Runner>);
 #[pymethods]
 impl Follower {
     #[new]
-    fn new(call: &str, packed: PySeries) -> Result<Self> {
-        let prepared = Prepared::new(call, packed.0.dtype(), Use::Learn)?;
-        Ok(Self(States {
-            prepared,
-            states: Vec::new(),
-            start: |task| Ok(Runner::new(task)),
-            task: Runner::task,
-        }))
+    fn new(py: Python, call: &str, packed: PySeries, resume: PySeries) -> Result<Self> {
+        py.detach(|| States::new(call, &packed.0, &resume.0).map(Self))
     }
 
-    fn predict(&mut self, py: Python, segments: PySeries, packed: PySeries) -> Result<PySeries> {
-        let output = self.0.prepared.call.output;
-        let values = py.detach(|| {
-            self.0.feed(&segments, &packed, |runner, table, first, out| runner.run(table, first, output, out))
-        })?;
-        Ok(PySeries(results::floats("", values)))
+    /// The predictions, and the rows whose labels are still awaited. Those must start the next batch.
+    fn predict(&mut self, py: Python, segments: PySeries, packed: PySeries) -> Result<(PySeries, PySeries)> {
+        py.detach(|| {
+            let (output, timing) = (self.0.prepared.call.output, Timing::new(&self.0.prepared, &packed.0)?);
+            let waiting: Vec<_> = (0..packed.0.len()).map(|_| AtomicBool::new(false)).collect();
+            let run = |runner: &mut Runner, table: &Table, first, places: &[u32], out: &mut [f64]| {
+                let delay = timing.delay(places.iter().map(|&row| row as usize))?;
+                let learned = runner.run(table, first, &delay, output, out)?;
+                places[learned..]
+                    .iter()
+                    .for_each(|&row| waiting[row as usize].store(true, Ordering::Relaxed));
+                Ok(())
+            };
+            let predictions = self.0.feed(&segments, &packed.0, run, results::predictions)?;
+            let rows = (0..).zip(waiting).filter_map(|(row, waits)| waits.into_inner().then_some(row));
+            Ok((
+                PySeries(predictions),
+                PySeries(UInt32Chunked::from_vec("".into(), rows.collect()).into_series()),
+            ))
+        })
     }
 }
 
-#[pyclass]
+#[pyclass(frozen)]
 pub struct Scorer {
     prepared: Prepared,
     models: Models,
@@ -137,15 +198,14 @@ pub struct Scorer {
 impl Scorer {
     /// `models` has a row for each segment.
     #[new]
-    fn new(call: &str, packed: PySeries, models: PySeries) -> Result<Self> {
+    fn new(py: Python, call: &str, packed: PySeries, models: PySeries) -> Result<Self> {
         let prepared = Prepared::new(call, packed.0.dtype(), Use::Read)?;
-        Ok(Self { models: Models::decode(&models.0, &prepared.description)?, prepared })
+        py.detach(|| Ok(Self { models: Models::decode(&models.0, &prepared.description)?, prepared }))
     }
 
     fn predict(&self, py: Python, segments: PySeries, packed: PySeries) -> Result<PySeries> {
         let model = |segment: u32| self.models.rows.get(segment as usize).copied().unwrap_or(Buckets::NONE);
         let rows: Vec<_> = numbers(&segments)?.into_iter().map(model).collect();
-        let values = py.detach(|| self.models.predict(&self.prepared, &packed.0, &rows, true))?;
-        Ok(PySeries(results::floats("", values)))
+        py.detach(|| self.models.predict(&self.prepared, &packed.0, &rows, true).map(PySeries))
     }
 }

@@ -2,13 +2,12 @@
 
 use std::sync::Arc;
 
-use foldhash::HashMap;
-use otb_core::Description;
+use otb_core::{Description, Model, Names};
 use polars_core::prelude::*;
 
 use crate::columns::Column;
 use crate::error::{Failure, Result};
-use crate::models::{Models, shared_categories};
+use crate::models::Models;
 
 enum Source<'a> {
     Fitted(Models),
@@ -36,9 +35,11 @@ impl<'a> Source<'a> {
         }
     }
 
-    fn probabilities(&self, identity: usize, categories: &[String]) -> Result<Option<Vec<f64>>> {
+    fn probabilities(&self, identity: usize, categories: &Names) -> Result<Option<Vec<f64>>> {
         match self {
-            Self::Fitted(models) => Ok(models.distinct.get(identity).and_then(|model| model.parameters())),
+            Self::Fitted(models) => {
+                models.distinct.get(identity).map_or(Ok(None), |model| fitted(model, categories))
+            }
             Self::Given(lists) => {
                 lists.get_as_series(identity).map(|list| given(&list, categories)).transpose()
             }
@@ -46,12 +47,25 @@ impl<'a> Source<'a> {
     }
 }
 
-fn given(list: &Series, categories: &[String]) -> Result<Vec<f64>> {
+/// A model's probabilities in the order of `categories`.
+fn fitted(model: &Model, categories: &Names) -> Result<Option<Vec<f64>>> {
+    let Some((description, probabilities)) = model.parameters() else { return Ok(None) };
+    let own = &*description.columns().categories;
+    if std::ptr::eq(own, categories) {
+        return Ok(Some(probabilities));
+    }
+    let by_name: Option<Vec<_>> =
+        categories.iter().map(|name| Some(probabilities[own.get_index_of(name)?])).collect();
+    let different =
+        || Failure::new("the models have different categories; fit or resume them with the same categories=");
+    by_name.filter(|_| own.len() == categories.len()).ok_or_else(different).map(Some)
+}
+
+fn given(list: &Series, categories: &Names) -> Result<Vec<f64>> {
     let numbers = |values: &Series| Column::of(&values.strict_cast(&DataType::Float64)?).numbers();
     let probabilities = match list.try_struct() {
         None => numbers(list)?,
         Some(pairs) => {
-            let positions: HashMap<_, _> = categories.iter().map(String::as_str).zip(0..).collect();
             let mut probabilities = vec![0.0; categories.len()];
             for (name, value) in
                 pairs.field_by_name("name")?.str()?.iter().zip(numbers(&pairs.field_by_name("value")?)?)
@@ -62,7 +76,7 @@ fn given(list: &Series, categories: &[String]) -> Result<Vec<f64>> {
                         "the probabilities name '{name}', which is not among the model's categories; leave it out"
                     ))
                 };
-                probabilities[*positions.get(name).ok_or_else(unknown)?] += value;
+                probabilities[categories.get_index_of(name).ok_or_else(unknown)?] += value;
             }
             probabilities
         }
@@ -90,8 +104,11 @@ pub fn measure(
     measure: fn(&[f64], &[f64]) -> f64,
 ) -> Result<Vec<f64>> {
     let sources = [Source::new(first, estimator)?, Source::new(second, estimator)?];
-    let fitted = sources.iter().filter_map(Source::models).flat_map(Models::descriptions);
-    let categories = shared_categories(fitted)?.unwrap_or(estimator.categories());
+    let mut models = sources.iter().filter_map(Source::models).flat_map(|models| &models.distinct);
+    let stored = models.find_map(Model::parameters).map(|(description, _)| &description.columns().categories);
+    // A sequence is in the estimator's order, if that has the models' categories.
+    let declared = &estimator.columns().categories;
+    let categories = stored.filter(|stored| *stored != declared).unwrap_or(declared);
     // Each side's latest distribution, since one side is often a constant.
     let mut latest = [(None, None), (None, None)];
     let mut row_value = |row: usize| {

@@ -96,12 +96,12 @@ pub unsafe fn evaluate(
     count: usize,
     kwargs: &[u8],
     out: *mut SeriesExport,
-    expression: fn(&[Series], String) -> Result<Series>,
+    expression: fn(&[Series], &str) -> Result<Series>,
 ) {
     guarded(|| {
         // SAFETY: the caller gives up the inputs, and they are imported once.
         let inputs = unsafe { import_series_buffer(inputs, count) }?;
-        let result = export_series(&expression(&inputs, call(kwargs)?)?);
+        let result = export_series(&expression(&inputs, &call(kwargs)?)?);
         // SAFETY: `out` is valid and holds nothing to release.
         unsafe { out.write(result) };
         Ok(())
@@ -129,7 +129,7 @@ pub unsafe fn resolve(
     fields: &[ArrowSchema],
     kwargs: &[u8],
     out: &mut ArrowSchema,
-    dtype: fn(&DataType, String) -> Result<DataType>,
+    dtype: fn(&DataType, &str) -> Result<DataType>,
 ) {
     guarded(|| {
         let first = fields.first().ok_or_else(|| Failure::new("the expression has no input"))?;
@@ -137,7 +137,7 @@ pub unsafe fn resolve(
         let input = unsafe { import_field_from_c(first) }?;
         refuse_extensions(&input)?;
         let input = Field::from(&input);
-        let output = Field::new(input.name, dtype(&input.dtype, call(kwargs)?)?);
+        let output = Field::new(input.name, dtype(&input.dtype, &call(kwargs)?)?);
         *out = export_field_to_c(&output.to_arrow(CompatLevel::newest()));
         Ok(())
     });

@@ -1,110 +1,68 @@
 //! The expression plugins and their output types.
 
-use otb_core::verbs::{self, Delay};
-use otb_core::{Model, Table, Task, limits};
+use otb_core::estimators::{discrete, mixture};
+use otb_core::verbs::{self, Delay, Runner};
+use otb_core::{Constants, Model, Opener, Table, Task};
 use polars_core::prelude::*;
 
-use crate::call::{Prepared, Use};
+use crate::call::Role;
 use crate::columns::Column;
 use crate::entry::expression;
 use crate::error::{Failure, Result};
-use crate::models::Models;
-use crate::packed::same_bounds;
+use crate::layout::Use;
+use crate::models::{self, Models, Stored};
+use crate::prepared::Prepared;
 use crate::results;
+use crate::timing::Timing;
 
-expression!(online, |packed, call| learned_type(packed, call, DataType::Float64));
-expression!(refit, |packed, call| learned_type(packed, call, DataType::Float64));
-expression!(fit, |packed, call| learned_type(packed, call, DataType::Binary));
-expression!(path, path_type);
-expression!(compare, |packed, call| learned_type(packed, call, results::comparison(&[])?.dtype().clone()));
-expression!(predict, |_, _| Ok(DataType::Float64));
-expression!(summary, summary_type);
+expression!(online, |packed, call| prediction_type(packed, call, Use::Learn));
+expression!(fit, |packed, call| Prepared::cached(call, packed, Use::Learn).map(|_| DataType::Binary));
+expression!(path, |packed, call| type_of(path, packed, call));
+expression!(compare, |packed, call| type_of(compare, packed, call));
+expression!(predict, |_, call| prediction_type(&DataType::Null, call, Use::Read));
+expression!(summary, |_, call| type_of(summary, &DataType::Binary, call));
 expression!(kl_divergence, |_, _| Ok(DataType::Float64));
 expression!(cross_entropy, |_, _| Ok(DataType::Float64));
 
-/// `dtype`, once the columns have proved fit to learn from.
-fn learned_type(packed: &DataType, call: String, dtype: DataType) -> Result<DataType> {
-    Prepared::cached(call, packed, Use::Learn).map(|_| dtype)
+fn prediction_type(packed: &DataType, call: &str, purpose: Use) -> Result<DataType> {
+    Ok(results::prediction_type(&Prepared::cached(call, packed, purpose)?.description))
 }
 
-fn path_type(packed: &DataType, call: String) -> Result<DataType> {
-    let prepared = Prepared::cached(call, packed, Use::Learn)?;
-    let names = prepared.description.parameter_names();
-    limits::check(
-        "the number of fields in a path",
-        names.len(),
-        limits::PATH_FIELDS,
-        "use online() or summary()",
-    )?;
-    Ok(DataType::Struct(names.into_iter().map(|name| Field::new(name.into(), DataType::Float64)).collect()))
+/// The type of what `expression` gives for no rows.
+fn type_of(
+    expression: fn(&[Series], &str) -> Result<Series>,
+    input: &DataType,
+    call: &str,
+) -> Result<DataType> {
+    Ok(expression(&[Series::new_empty(PlSmallStr::EMPTY, input)], call)?.dtype().clone())
 }
 
-fn summary_type(_: &DataType, call: String) -> Result<DataType> {
-    let prepared = Prepared::cached(call, &DataType::Null, Use::Read)?;
-    Ok(results::summaries(prepared.description.spec().kind, &[])?.dtype().clone())
+/// One group's rows, for a verb that goes through them in order.
+struct Group<'a> {
+    table: Table<'a>,
+    constants: Constants,
+    delay: Delay,
 }
 
-/// Runs `verb` on one group's rows. A group with none, which has no bounds to read, gives `empty`.
-fn run<T>(
-    packed: &Series,
-    prepared: &Prepared,
-    empty: T,
-    verb: impl FnOnce(&Task, &Table, &Delay) -> otb_core::Result<T>,
-) -> Result<T> {
-    if packed.is_empty() {
-        return Ok(empty);
+impl<'a> Group<'a> {
+    fn new(prepared: &'a Prepared, packed: &'a Series) -> Result<Self> {
+        // A group with no rows has no constants to read, and no result that depends on them.
+        let (constants, delay) = match packed.is_empty() {
+            true => (Constants::PLACEHOLDERS, Delay::Rows(1)),
+            false => (prepared.constants(packed)?, Timing::new(prepared, packed)?.delay(0..packed.len())?),
+        };
+        Ok(Self { table: prepared.table(packed)?, constants, delay })
     }
-    let Prepared { call, layout, description } = prepared;
-    let (table, bounds) = (layout.table(packed, layout.alphabet.as_ref())?, layout.group_bounds(packed)?);
-    let task = match call.window {
-        Some(_) => Task::one_off(description, bounds, &Table::default())?,
-        None => Task::running(description, bounds)?,
-    };
-    Ok(verb(&task, &table, &layout.delay(packed, call.delay)?)?)
-}
 
-fn predictions(
-    inputs: &[Series],
-    call: String,
-    verb: impl FnOnce(&Task, &Table, &Delay, &Prepared) -> otb_core::Result<Vec<f64>>,
-) -> Result<Series> {
-    let prepared = Prepared::cached(call, inputs[0].dtype(), Use::Learn)?;
-    let values =
-        run(&inputs[0], &prepared, Vec::new(), |task, table, delay| verb(task, table, delay, &prepared))?;
-    Ok(results::floats("", values))
-}
-
-fn online(inputs: &[Series], call: String) -> Result<Series> {
-    predictions(inputs, call, |task, table, delay, prepared| {
-        verbs::online(task, table, delay, prepared.call.output)
-    })
-}
-
-/// The prediction of a fit on the earlier rows: all of them, or a window.
-fn refit(inputs: &[Series], call: String) -> Result<Series> {
-    predictions(inputs, call, |task, table, delay, Prepared { call, .. }| match call.window {
-        Some(window) => verbs::rolling(task, table, window, delay, call.output),
-        None => verbs::averaged(task, table, delay, call.output),
-    })
-}
-
-fn path(inputs: &[Series], call: String) -> Result<Series> {
-    let prepared = Prepared::cached(call, inputs[0].dtype(), Use::Learn)?;
-    let names = prepared.description.parameter_names();
-    let columns = run(&inputs[0], &prepared, vec![Vec::new(); names.len()], verbs::path)?;
-    let fields: Vec<_> =
-        names.into_iter().zip(columns).map(|(name, values)| results::floats(name, values)).collect();
-    Ok(results::structure(inputs[0].len(), &fields)?.into_series())
-}
-
-fn compare(inputs: &[Series], call: String) -> Result<Series> {
-    let prepared = Prepared::cached(call, inputs[0].dtype(), Use::Learn)?;
-    results::comparison(&run(&inputs[0], &prepared, Vec::new(), verbs::compare)?)
+    fn task(&self) -> Result<Task> {
+        Ok(Task::running(self.table.description(), self.constants)?)
+    }
 }
 
 /// The model to resume from: a field of the packed Struct, or a second input if it is a constant.
-fn resumed(inputs: &[Series], prepared: &Prepared) -> Result<Option<Model>> {
-    let Some(column) = prepared.layout.field(&inputs[0], "model")?.or(inputs.get(1).map(Column::of)) else {
+fn resumed(inputs: &[Series], prepared: &Prepared, constants: Constants) -> Result<Option<Model>> {
+    let Some(column) = prepared.layout.column(&inputs[0], Role::Model)?.or(inputs.get(1).map(Column::of))
+    else {
         return Ok(None);
     };
     let mut stored = column.models()?.into_iter().flatten();
@@ -116,29 +74,65 @@ fn resumed(inputs: &[Series], prepared: &Prepared) -> Result<Option<Model>> {
             "resume holds several models within one group; group by the keys that they were fitted by",
         ));
     }
-    Ok(Some(Model::resume(first, &prepared.description)?))
+    let mut model = Opener::of(&prepared.description).resume(first)?;
+    model.join_constants(constants)?;
+    Ok(Some(model))
 }
 
-fn fit_group(inputs: &[Series], prepared: &Prepared) -> Result<Option<Vec<u8>>> {
-    let Prepared { call, layout, description } = prepared;
-    let packed = &inputs[0];
-    let (table, bounds) = (layout.table(packed, layout.alphabet.as_ref())?, layout.group_bounds(packed)?);
-    let mut model = match resumed(inputs, prepared)? {
-        Some(model) => model,
-        None if packed.is_empty() && description.spec().bounds_by_group => return Ok(None),
-        None => Model::new(Task::one_off(description, bounds, &table)?)?,
+/// Each row's prediction from the earlier ones: by the online learner, a fit on all, or one on a window.
+fn online(inputs: &[Series], call: &str) -> Result<Series> {
+    let prepared = Prepared::cached(call, inputs[0].dtype(), Use::Learn)?;
+    let (call, group) = (&prepared.call, Group::new(&prepared, &inputs[0])?);
+    let Group { table, constants, delay } = &group;
+    if table.is_empty() {
+        return results::predictions(table, Vec::new());
+    }
+    if let Some(window) = call.window {
+        let task = Task::one_off(table, *constants)?;
+        return results::predictions(table, verbs::rolling(&task, table, window, delay, call.output)?);
+    }
+    let mut runner = match resumed(inputs, &prepared, *constants)? {
+        Some(model) => Runner::resume(model, call.served),
+        None => Runner::start(group.task()?, call.served)?,
     };
-    same_bounds(0, model.task().group_bounds(), bounds)?;
-    match call.shuffle {
+    results::predictions(table, runner.run_all(table, delay, call.output)?)
+}
+
+fn path(inputs: &[Series], call: &str) -> Result<Series> {
+    let prepared = Prepared::cached(call, inputs[0].dtype(), Use::Learn)?;
+    let group = Group::new(&prepared, &inputs[0])?;
+    let fields = prepared.description.estimator().path(&group.task()?, &group.table, &group.delay)?;
+    results::path(inputs[0].len(), fields)
+}
+
+fn compare(inputs: &[Series], call: &str) -> Result<Series> {
+    let prepared = Prepared::cached(call, inputs[0].dtype(), Use::Learn)?;
+    let group = Group::new(&prepared, &inputs[0])?;
+    match group.table.is_empty() {
+        true => results::comparison(&[]),
+        false => results::comparison(&mixture::compare(&group.task()?, &group.table, &group.delay)?),
+    }
+}
+
+fn fit_group(inputs: &[Series], prepared: &Prepared) -> Result<Option<Model>> {
+    let (table, constants) = (prepared.table(&inputs[0])?, prepared.constants(&inputs[0])?);
+    let mut model = match resumed(inputs, prepared, constants)? {
+        Some(model) => model,
+        None => match Task::one_off(&table, constants) {
+            Err(_) if table.is_empty() => return Ok(None),
+            task => Model::new(task?)?,
+        },
+    };
+    match prepared.call.shuffle {
         true => model.learn_shuffled(&table)?,
         false => model.learn(&table, 0..table.len())?,
     }
-    Ok(Some(model.to_bytes()?))
+    Ok(Some(model))
 }
 
-fn fit(inputs: &[Series], call: String) -> Result<Series> {
+fn fit(inputs: &[Series], call: &str) -> Result<Series> {
     let prepared = Prepared::cached(call, inputs[0].dtype(), Use::Learn)?;
-    Ok(results::models(&[fit_group(inputs, &prepared)?]))
+    models::encode(0, [fit_group(inputs, &prepared)?.as_ref()].into_iter())
 }
 
 /// The length of an elementwise result, whose inputs may be constants of length one.
@@ -152,46 +146,37 @@ fn broadcast(first: usize, second: usize) -> Result<usize> {
     }
 }
 
-fn predict(inputs: &[Series], call: String) -> Result<Series> {
+fn predict(inputs: &[Series], call: &str) -> Result<Series> {
     let prepared = Prepared::cached(call, inputs[0].dtype(), Use::Read)?;
     let len = broadcast(inputs[0].len(), inputs[1].len())?;
     let packed = if inputs[0].len() == len { inputs[0].clone() } else { inputs[0].new_from_index(0, len) };
     let mut models = Models::decode(&inputs[1], &prepared.description)?;
     models.rows.resize(len, models.rows.first().copied().unwrap_or(0));
-    Ok(results::floats("", models.predict(&prepared, &packed, &models.rows, false)?))
+    models.predict(&prepared, &packed, &models.rows, false)
 }
 
-fn summary(inputs: &[Series], call: String) -> Result<Series> {
+fn summary(inputs: &[Series], call: &str) -> Result<Series> {
     let prepared = Prepared::cached(call, &DataType::Null, Use::Read)?;
-    let models = Models::decode(&inputs[0], &prepared.description)?;
-    let summarise = |model| {
-        Ok((Model::summary(model, prepared.call.delta)?, Model::task(model).description().parameter_names()))
-    };
-    let summaries = models.distinct.iter().map(summarise).collect::<Result<Vec<_>>>()?;
-    let rows = models
-        .rows
-        .iter()
-        .map(|&row| summaries.get(row as usize).map(|(summary, names)| (summary, &names[..])));
-    results::summaries(prepared.description.spec().kind, &rows.collect::<Vec<_>>())
+    let (stored, delta) = (Stored::of(&inputs[0])?, prepared.call.delta);
+    let summaries = stored.read(&prepared.description, |model| model.summary(delta))?;
+    let rows: Vec<_> = stored.rows.iter().map(|&row| summaries.get(row as usize)).collect();
+    results::summaries(&prepared.description.estimator().summarise(None, delta), &rows)
 }
 
 /// Applies `measure` to two columns of distributions, each of models or of given probabilities.
-fn between(inputs: &[Series], call: String, measure: fn(&[f64], &[f64]) -> f64) -> Result<Series> {
+fn between(inputs: &[Series], call: &str, measure: fn(&[f64], &[f64]) -> f64) -> Result<Series> {
     let prepared = Prepared::cached(call, &DataType::Null, Use::Read)?;
-    let values = crate::distributions::measure(
-        &inputs[0],
-        &inputs[1],
-        broadcast(inputs[0].len(), inputs[1].len())?,
-        &prepared.description,
-        measure,
-    )?;
-    Ok(results::floats("", values))
+    let len = broadcast(inputs[0].len(), inputs[1].len())?;
+    Ok(results::floats(
+        "",
+        crate::distributions::measure(&inputs[0], &inputs[1], len, &prepared.description, measure)?,
+    ))
 }
 
-fn kl_divergence(inputs: &[Series], call: String) -> Result<Series> {
-    between(inputs, call, otb_core::kl_divergence)
+fn kl_divergence(inputs: &[Series], call: &str) -> Result<Series> {
+    between(inputs, call, discrete::kl_divergence)
 }
 
-fn cross_entropy(inputs: &[Series], call: String) -> Result<Series> {
-    between(inputs, call, otb_core::cross_entropy)
+fn cross_entropy(inputs: &[Series], call: &str) -> Result<Series> {
+    between(inputs, call, discrete::cross_entropy)
 }

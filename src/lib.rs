@@ -8,35 +8,62 @@ mod entry;
 mod error;
 mod expressions;
 mod keys;
+mod layout;
+mod leaks;
 mod models;
-mod packed;
+mod prepared;
 mod results;
+mod texts;
+mod timing;
 
-use otb_core::{Model, Spec};
+use otb_core::estimators::discrete;
+use otb_core::{Column, Model};
 use pyo3::prelude::*;
+use serde_json::json;
 
+use crate::call::Spec;
 use crate::error::{Failure, Result};
 
 #[global_allocator]
 static ALLOCATOR: pyo3_polars::PolarsAllocator = pyo3_polars::PolarsAllocator::new();
 
-/// Checks an estimator's arguments; if `running`, also that it can run row by row.
+/// Checks an estimator's arguments; if `running`, also that it can run row by row. Returns its averaging.
 #[pyfunction]
-fn check_spec(spec: &str, running: bool) -> Result<()> {
+fn check_spec(spec: &str, running: bool) -> Result<String> {
     let spec: Spec = serde_json::from_str(spec)?;
-    spec.check()?;
+    let estimator = prepared::estimator(&spec)?;
+    estimator.check()?;
     if running {
-        spec.check_running()?;
+        estimator.check_running()?;
+    } else {
+        spec.categories.map(discrete::distinct).transpose()?;
     }
-    Ok(())
+    Ok(estimator.average().to_string())
 }
 
 /// The description that a stored model carries, as JSON.
 #[pyfunction]
 fn describe(model: &[u8]) -> Result<String> {
-    let model = Model::from_bytes(model, None)?;
-    let mut description = serde_json::to_value(&**model.task().description())?;
-    description["spec"]["horizon"] = model.horizon().into();
+    let model = Model::from_bytes(model)?;
+    let description = model.task().description();
+    let (estimator, columns) = (description.estimator(), description.columns());
+    let mut settings = estimator.given_arguments();
+    settings.extend(model.horizon().map(|rows| ("horizon".into(), rows.into())));
+    if estimator.average() == estimator.averages()[0] {
+        settings.remove("average");
+    }
+    let column =
+        |column: &Column| json!({"name": column.name, "text": column.text, "expression": column.expression});
+    let description = json!({
+        "kind": estimator.kind(),
+        "settings": settings,
+        "target": column(&columns.target),
+        "inputs": columns.inputs.iter().map(column).collect::<Vec<_>>(),
+        "weight": columns.weight.as_ref().map(column),
+        "categories": *columns.categories,
+        "computed": columns.computed,
+        "pooled": false,
+    });
     Ok(description.to_string())
 }
 

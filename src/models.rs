@@ -1,15 +1,78 @@
-//! A column of stored models, each distinct one decoded once.
+//! Columns of stored models: decoded with each distinct one once, and encoded on all threads.
 
 use std::sync::Arc;
 
 use foldhash::HashMap;
 use otb_core::verbs::{self, Buckets};
-use otb_core::{Description, Kind, Model, Table};
+use otb_core::{Description, Inputs, Model, Opener};
+use polars_arrow::array::MutableBinaryViewArray;
 use polars_core::prelude::*;
+use rayon::prelude::*;
 
-use crate::call::Prepared;
 use crate::columns::Column;
 use crate::error::{Failure, Result};
+use crate::prepared::Prepared;
+use crate::results;
+
+/// Models are handed to a thread this many at a time.
+pub const LOT: usize = 2048;
+
+/// The distinct values of a column of models.
+pub struct Stored<'a> {
+    /// Each with the first row that holds it.
+    pub distinct: Vec<(usize, &'a [u8])>,
+    /// Each row's position in `distinct`, or `Buckets::NONE` for a null.
+    pub rows: Vec<u32>,
+}
+
+impl<'a> Stored<'a> {
+    pub fn of(column: &'a Series) -> Result<Self> {
+        let models = Column::of(column).models()?;
+        let mut stored = Self { distinct: Vec::new(), rows: Vec::with_capacity(models.len()) };
+        // After a join the rows share one buffer. Where they hold copies, the checksum finds them.
+        let mut by_checksum: HashMap<[u8; 4], u32> = HashMap::default();
+        for (row, bytes) in models.into_iter().enumerate() {
+            let position = bytes.map_or(Buckets::NONE, |bytes| {
+                let next = stored.distinct.len() as u32;
+                let known =
+                    *by_checksum.entry(bytes.last_chunk().copied().unwrap_or_default()).or_insert(next);
+                match stored.distinct.get(known as usize) {
+                    Some((_, seen)) if std::ptr::eq(*seen, bytes) || *seen == bytes => known,
+                    _ => {
+                        stored.distinct.push((row, bytes));
+                        next
+                    }
+                }
+            });
+            stored.rows.push(position);
+        }
+        Ok(stored)
+    }
+
+    /// Opens each distinct model, which must be `estimator`'s, and keeps what `read` makes of it.
+    pub fn read<T: Send>(
+        &self,
+        estimator: &Arc<Description>,
+        read: impl Fn(Model) -> otb_core::Result<T> + Sync,
+    ) -> Result<Vec<T>> {
+        let read_lot = |lot: &[(usize, &[u8])]| {
+            let mut opener = Opener::of(estimator);
+            let read_one = |&(row, bytes): &(usize, &[u8])| {
+                opener.open(bytes).and_then(&read).map_err(|error| Failure::at(row, error))
+            };
+            lot.iter().map(read_one).collect::<Result<Vec<_>>>()
+        };
+        if self.distinct.len() <= LOT {
+            return read_lot(&self.distinct);
+        }
+        let lots: Vec<_> = self.distinct.par_chunks(LOT).map(read_lot).collect();
+        let mut all = Vec::with_capacity(self.distinct.len());
+        for lot in lots {
+            all.extend(lot?);
+        }
+        Ok(all)
+    }
+}
 
 pub struct Models {
     pub distinct: Vec<Model>,
@@ -20,46 +83,8 @@ pub struct Models {
 impl Models {
     /// Decodes `column`, and checks that the models are `estimator`'s.
     pub fn decode(column: &Series, estimator: &Arc<Description>) -> Result<Self> {
-        let stored = Column::of(column).models()?;
-        let mut models = Self { distinct: Vec::new(), rows: Vec::with_capacity(stored.len()) };
-        // After a join the rows share one buffer. Where they hold copies, the checksum finds them.
-        let mut by_address = HashMap::default();
-        let mut by_checksum: HashMap<&[u8], (&[u8], u32)> = HashMap::default();
-        let mut previous = ((std::ptr::null(), 0), Buckets::NONE);
-        for (row, bytes) in stored.into_iter().enumerate() {
-            let Some(bytes) = bytes else {
-                models.rows.push(Buckets::NONE);
-                continue;
-            };
-            let address = (bytes.as_ptr(), bytes.len());
-            if address != previous.0 {
-                let checksum = &bytes[bytes.len().saturating_sub(4)..];
-                let known = by_address.get(&address).copied();
-                let position = match known
-                    .or_else(|| by_checksum.get(checksum).filter(|seen| seen.0 == bytes).map(|seen| seen.1))
-                {
-                    Some(position) => position,
-                    None => {
-                        let position =
-                            models.add(bytes, estimator).map_err(|error| Failure::at(row, error))?;
-                        by_address.insert(address, position);
-                        by_checksum.insert(checksum, (bytes, position));
-                        position
-                    }
-                };
-                previous = (address, position);
-            }
-            models.rows.push(previous.1);
-        }
-        Ok(models)
-    }
-
-    fn add(&mut self, bytes: &[u8], estimator: &Arc<Description>) -> otb_core::Result<u32> {
-        let likely = self.distinct.last().map(|model| model.task().description());
-        let model = Model::from_bytes(bytes, likely)?;
-        model.check_estimator(estimator)?;
-        self.distinct.push(model);
-        Ok(self.distinct.len() as u32 - 1)
+        let stored = Stored::of(column)?;
+        Ok(Self { distinct: stored.read(estimator, Ok)?, rows: stored.rows })
     }
 
     /// Predicts each row of `packed` with the model at its position in `rows`.
@@ -69,50 +94,44 @@ impl Models {
         packed: &Series,
         rows: &[u32],
         parallel: bool,
-    ) -> Result<Vec<f64>> {
-        if self.distinct.is_empty() {
-            return Ok(vec![f64::NAN; rows.len()]);
+    ) -> Result<Series> {
+        let description = &prepared.description;
+        let lacks_inputs =
+            description.columns().inputs.is_empty() && description.estimator().inputs() != Inputs::Categories;
+        if let Some(model) = self.distinct.first().filter(|_| lacks_inputs) {
+            return Err(Failure::new(format!(
+                "the frame has none of the model's inputs {:?} as a usable column; check their names and types",
+                model.task().description().input_names()
+            )));
         }
-        if prepared.description.inputs().is_empty() && prepared.description.spec().kind != Kind::Discrete {
-            return Err(Failure::new(
-                "the selector matches no numeric column; check it against the frame's columns",
-            ));
-        }
-        let table = self.queries(prepared, packed)?;
-        Ok(verbs::predict(
-            &prepared.description,
-            &self.distinct,
-            rows,
+        let table = prepared.table(packed)?;
+        results::predictions(
             &table,
-            prepared.call.output,
-            parallel,
-        )?)
-    }
-
-    /// The rows to predict. Where the estimator leaves the categories open, the models' are used.
-    fn queries<'a>(&self, prepared: &'a Prepared, packed: &'a Series) -> Result<Table<'a>> {
-        let layout = &prepared.layout;
-        if layout.alphabet.is_some() || prepared.description.spec().kind != Kind::Discrete {
-            return layout.table(packed, layout.alphabet.as_ref());
-        }
-        let categories = shared_categories(self.descriptions())?.unwrap_or_default();
-        layout.table(packed, Some(&layout.alphabet_for(categories)?))
-    }
-
-    pub fn descriptions(&self) -> impl Iterator<Item = &Arc<Description>> {
-        self.distinct.iter().map(|model| model.task().description())
+            verbs::predict(&self.distinct, rows, &table, prepared.call.output, parallel)?,
+        )
     }
 }
 
-/// The categories that all of `descriptions` have, if there is one.
-pub fn shared_categories<'a>(
-    mut descriptions: impl Iterator<Item = &'a Arc<Description>>,
-) -> Result<Option<&'a [String]>> {
-    let Some(first) = descriptions.next() else {
-        return Ok(None);
-    };
-    if descriptions.any(|other| !Arc::ptr_eq(first, other) && other.categories() != first.categories()) {
-        return Err(Failure::new("the models have different categories; fit them with the same categories="));
+/// The column of `models`, which are the rows from `first` on.
+pub fn encode<'a>(first: usize, models: impl ExactSizeIterator<Item = Option<&'a Model>>) -> Result<Series> {
+    let (mut array, mut bytes) =
+        (MutableBinaryViewArray::<[u8]>::with_capacity(models.len()), Vec::with_capacity(4096));
+    for (row, model) in (first..).zip(models) {
+        bytes.clear();
+        model.map(|model| model.write(&mut bytes)).transpose().map_err(|error| Failure::at(row, error))?;
+        array.push(model.map(|_| &bytes[..]));
     }
-    Ok(Some(first.categories()))
+    Ok(BinaryChunked::with_chunk(PlSmallStr::EMPTY, array.freeze()).into_series())
+}
+
+/// As `encode`, on all threads, freeing each model once it is written.
+pub fn encode_all(models: Vec<Option<Model>>) -> Result<Series> {
+    let encode_lot =
+        |(lot, models): (usize, Vec<Option<Model>>)| encode(lot * LOT, models.iter().map(Option::as_ref));
+    let lots: Vec<_> = models.into_par_iter().chunks(LOT).enumerate().map(encode_lot).collect();
+    let mut column = Series::new_empty(PlSmallStr::EMPTY, &DataType::Binary);
+    for lot in lots {
+        column.append_owned(lot?)?;
+    }
+    Ok(column)
 }

@@ -1,7 +1,9 @@
 //! The core's results as Arrow columns.
 
-use otb_core::verbs::Contender;
-use otb_core::{Kind, Summary};
+use std::sync::Arc;
+
+use otb_core::estimators::mixture::Contender;
+use otb_core::{Description, Prediction, Summary, Table, Value, Values};
 use polars_arrow::array::{ListArray, MutableBinaryViewArray, PrimitiveArray};
 use polars_arrow::bitmap::Bitmap;
 use polars_arrow::offset::Offsets;
@@ -19,14 +21,51 @@ pub fn floats(name: &str, values: Vec<f64>) -> Series {
         .into_series()
 }
 
-pub fn models(models: &[Option<Vec<u8>>]) -> Series {
-    let mut array = MutableBinaryViewArray::<[u8]>::with_capacity(models.len());
-    models.iter().for_each(|model| array.push(model.as_deref()));
-    BinaryChunked::with_chunk(PlSmallStr::EMPTY, array.freeze()).into_series()
+fn counts(name: &str, values: impl Iterator<Item = Option<u64>>) -> Series {
+    let array: PrimitiveArray<i64> = values.map(|count| count.map(|count| count as i64)).collect();
+    Int64Chunked::with_chunk(name.into(), array).into_series()
+}
+
+fn texts<'a>(name: &str, values: impl Iterator<Item = Option<&'a str>>) -> Series {
+    StringChunked::with_chunk(name.into(), MutableBinaryViewArray::<str>::from_iterator(values).freeze())
+        .into_series()
 }
 
 pub fn structure(len: usize, fields: &[Series]) -> Result<StructChunked> {
     Ok(StructChunked::from_series(PlSmallStr::EMPTY, len, fields.iter())?)
+}
+
+/// The predictions for the rows of `table`, in the shape that its estimator gives them.
+pub fn predictions(table: &Table, values: Vec<f64>) -> Result<Series> {
+    let estimator = table.description().estimator();
+    let Prediction::Pair(names) = estimator.prediction() else {
+        return Ok(floats("", values));
+    };
+    let len = values.len();
+    let fields: Vec<_> = names
+        .into_iter()
+        .zip(estimator.pair(table, values))
+        .map(|(name, values)| floats(name, values))
+        .collect();
+    Ok(structure(len, &fields)?.into_series())
+}
+
+pub fn prediction_type(description: &Description) -> DataType {
+    match description.estimator().prediction() {
+        Prediction::Pair(names) => {
+            DataType::Struct(names.map(|name| Field::new(name.into(), DataType::Float64)).into())
+        }
+        _ => DataType::Float64,
+    }
+}
+
+pub fn path(len: usize, fields: Vec<(String, Values)>) -> Result<Series> {
+    let field = |(name, values): (String, Values)| match values {
+        Values::Counts(values) => counts(&name, values.into_iter().map(Some)),
+        Values::Numbers(values) => floats(&name, values),
+        Values::Labels(values) => texts(&name, values.into_iter().map(Some)),
+    };
+    Ok(structure(len, &fields.into_iter().map(field).collect::<Vec<_>>())?.into_series())
 }
 
 /// Cuts the rows of `fields` into lists of Structs with the given lengths.
@@ -42,54 +81,61 @@ fn lists(name: &str, lengths: &[Option<usize>], fields: &[Series]) -> Result<Ser
     )?)
 }
 
-/// A summary for each row, with the names of its parameters.
-pub fn summaries(kind: Kind, rows: &[Option<(&Summary, &[&str])>]) -> Result<Series> {
-    let each = || rows.iter().map(|row| row.map(|(summary, _)| summary));
-    let count = |name: &str, get: fn(&Summary) -> u64| {
-        Series::new(name.into(), each().map(|row| row.map(|row| get(row) as i64)).collect::<Vec<_>>())
-    };
-    let number = |name, get: fn(&Summary) -> Option<f64>| {
-        floats(name, each().map(|row| row.and_then(get).unwrap_or(f64::NAN)).collect())
-    };
-    let mut fields = vec![
-        count("n", |summary| summary.n),
-        count("skipped", |summary| summary.skipped),
-        number("online_loss", |summary| summary.online_loss),
-        number("risk_bound", |summary| summary.risk_bound),
-        number("excess_bound", |summary| summary.excess_bound),
-        number("a_priori_bound", |summary| summary.a_priori_bound),
-        number("excess", |summary| summary.excess),
-        number("excess_stderr", |summary| summary.excess_stderr),
-        Series::new("note".into(), each().map(|row| row?.note.as_deref()).collect::<Vec<_>>()),
-    ];
-
-    let parameters = || {
-        rows.iter().map(|row| row.and_then(|(summary, names)| Some((names, summary.parameters.as_ref()?))))
-    };
-    let names: Vec<_> = parameters().flatten().flat_map(|(names, _)| names).copied().collect();
-    let values = parameters().flatten().flat_map(|(_, values)| values).copied().collect();
-    let lengths: Vec<_> = parameters().map(|row| row.map(|(names, _)| names.len())).collect();
-    let name = match kind {
-        Kind::Mixture => "weights",
-        Kind::Discrete => "probabilities",
-        _ => "coefficients",
-    };
-    fields.push(lists(name, &lengths, &[Series::new("name".into(), names), floats("value", values)])?);
-    if kind.is_regression() {
-        fields.push(number("effective_sample_size", |summary| summary.effective_sample_size));
-        fields.push(number("acceptance_rate", |summary| summary.acceptance_rate));
+/// A list of names and values for each row.
+fn parameters<'a>(
+    name: &str,
+    rows: impl Iterator<Item = Option<&'a (Arc<Description>, Vec<f64>)>>,
+) -> Result<Series> {
+    let (mut names, mut values, mut lengths) = (MutableBinaryViewArray::<str>::new(), Vec::new(), Vec::new());
+    let mut latest = (std::ptr::null(), Vec::new());
+    for row in rows {
+        lengths.push(row.map(|(description, parameters)| {
+            if latest.0 != Arc::as_ptr(description) {
+                latest = (Arc::as_ptr(description), description.parameter_names());
+            }
+            for (name, position) in &latest.1 {
+                names.push_value(name);
+                values.push(parameters.get(*position).copied().unwrap_or(f64::NAN));
+            }
+            latest.1.len()
+        }));
     }
-    let validity = rows.iter().map(Option::is_some).collect();
-    Ok(structure(rows.len(), &fields)?.with_outer_validity(Some(validity)).into_series())
+    let names = StringChunked::with_chunk("name".into(), names.freeze()).into_series();
+    lists(name, &lengths, &[names, floats("value", values)])
+}
+
+/// A Struct for each row, with the fields of `blank`.
+pub fn summaries(blank: &Summary, rows: &[Option<&Summary>]) -> Result<Series> {
+    let field = |(index, (name, kind)): (usize, &(&str, Value))| {
+        macro_rules! each {
+            ($variant:ident) => {
+                rows.iter().map(|row| {
+                    if let Value::$variant(value) = &(*row)?.0.get(index)?.1 { value.as_ref() } else { None }
+                })
+            };
+        }
+        Ok(match kind {
+            Value::Count(_) => counts(name, each!(Count).map(Option::<&u64>::copied)),
+            Value::Number(_) => {
+                floats(name, each!(Number).map(|number| number.copied().unwrap_or(f64::NAN)).collect())
+            }
+            Value::Text(_) => texts(name, each!(Text).map(|text| text.map(String::as_str))),
+            Value::Parameters(_) => parameters(name, each!(Parameters))?,
+        })
+    };
+    let fields = blank.0.iter().enumerate().map(field).collect::<Result<Vec<_>>>()?;
+    let summaries = structure(rows.len(), &fields)?;
+    let validity = rows.iter().any(Option::is_none).then(|| rows.iter().map(Option::is_some).collect());
+    Ok(summaries.with_outer_validity(validity).into_series())
 }
 
 /// One list, with a Struct for each contender.
 pub fn comparison(contenders: &[Contender]) -> Result<Series> {
     let number = |name, get: fn(&Contender) -> f64| floats(name, contenders.iter().map(get).collect());
     let fields = [
-        Series::new("name".into(), contenders.iter().map(|contender| &*contender.name).collect::<Vec<_>>()),
-        Series::new("kind".into(), contenders.iter().map(|contender| contender.kind).collect::<Vec<_>>()),
-        Series::new("n".into(), contenders.iter().map(|contender| contender.rows as i64).collect::<Vec<_>>()),
+        texts("name", contenders.iter().map(|contender| Some(&*contender.name))),
+        texts("kind", contenders.iter().map(|contender| Some(contender.kind))),
+        counts("n", contenders.iter().map(|contender| Some(contender.rows))),
         number("loss", |contender| contender.loss),
         number("blend_loss", |contender| contender.blend_loss),
         number("weight", |contender| contender.weight),

@@ -6,7 +6,7 @@ import polars_otb as otb
 import pytest
 from battery import DEFAULTS, Case
 from polars.testing import assert_frame_equal
-from polars_otb.batch import DataError, _local, _order, _stream
+from polars_otb.batch import DataError, _order, _stream
 
 BLEND = DEFAULTS[0].make()
 each_estimator = pytest.mark.parametrize(
@@ -17,7 +17,6 @@ each_estimator = pytest.mark.parametrize(
 @pytest.fixture(autouse=True)
 def _small_batches(monkeypatch):
     monkeypatch.setattr(_stream, "BATCH_ROWS", 97)
-    monkeypatch.setattr(_local, "BATCH_ROWS", 3)
     monkeypatch.setattr(_order, "BUCKET_BYTES", 6000)
     monkeypatch.setattr(_order, "FAN_OUT", 3)
 

@@ -35,7 +35,7 @@ def test_the_nightly_job(case):
     frame[:200].filter(pl.col("g") < 3).reverse().write_csv("old.csv")
     frame[200:].filter(pl.col("g") < 3).write_ipc("new.arrow")
     frame.write_parquet("all.parquet")
-    inputs = ["--categories", *CATEGORIES] if case.discrete else [f"--{estimator._INPUTS}", "a", "b", "c"]
+    inputs = ["--categories", *CATEGORIES] if case.discrete else [f"--{estimator._INPUTS[0]}", "a", "b", "c"]
     options = ["--target", "y", *inputs, *BOUNDS * bool(case.options), "--by", "g", "--order-by", "t"]
     otb_command("fit", case.cls.__name__.lower(), "old.csv", *options, "-o", "models.parquet")
     otb_command("update", "models.parquet", "new.arrow", "-o", "models.parquet")

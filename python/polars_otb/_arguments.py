@@ -4,14 +4,14 @@ from __future__ import annotations
 
 import math
 import operator
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Any, TypeAlias
 
 import polars as pl
 
 Column: TypeAlias = str | pl.Expr
 Columns: TypeAlias = Column | Iterable[Column]
-Bounds: TypeAlias = tuple[float | Column, float | Column]
+Bounds: TypeAlias = tuple[float | Column | None, float | Column | None]
 Model: TypeAlias = str | pl.Expr | pl.Series | bytes
 
 
@@ -23,7 +23,34 @@ def column(name: str, value: object) -> pl.Expr:
     raise TypeError(f"{name} takes column names, expressions or selectors, not {value!r}")
 
 
+def one_column(name: str, value: Column) -> Column:
+    column(name, value)
+    return value
+
+
+def is_table(value: object) -> bool:
+    """Whether `value` is a frame of Polars, pandas or Arrow."""
+    return isinstance(value, pl.LazyFrame) or hasattr(type(value), "columns")
+
+
+def type_name(value: object) -> str:
+    return f"{type(value).__module__.partition('.')[0]}.{type(value).__name__}"
+
+
+def by_name_or_position(name: str, value: Any) -> Mapping[Any, Any] | list[Any]:
+    """A mapping if `value` has labels, as a pandas Series has, and otherwise a list."""
+    if is_table(value) or not isinstance(value, Iterable) or isinstance(value, str | set | frozenset):
+        raise TypeError(f"{name} takes a mapping or a list, not a {type_name(value)}")
+    if hasattr(value, "items"):
+        if len(labelled := dict(value.items())) < len(value):  # type: ignore[arg-type]
+            raise ValueError(f"{name} has a label twice; give each once")
+        return labelled
+    return list(value.to_pylist() if hasattr(value, "to_pylist") else value)
+
+
 def columns(name: str, value: Columns) -> tuple[Column, ...]:
+    if is_table(value):
+        raise TypeError(f"{name} takes column names, expressions or selectors, not a {type_name(value)}")
     single = isinstance(value, str | pl.Expr) or not isinstance(value, Iterable)
     values: tuple[Any, ...] = (value,) if single else tuple(value)  # type: ignore[arg-type]
     for each in values:
@@ -46,7 +73,7 @@ def model(value: Model | None) -> pl.Expr:
         return model(value.item()) if len(value) == 1 and value.dtype == pl.Binary else pl.lit(value)
     if isinstance(value, str | pl.Expr):
         return column("model", value)
-    raise TypeError(f"a model is a column's name, an expression or bytes, not {type(value).__name__}")
+    raise TypeError(f"a model is a column's name, an expression or bytes, not a {type_name(value)}")
 
 
 def number(name: str, value: Any) -> float:
@@ -55,6 +82,11 @@ def number(name: str, value: Any) -> float:
     if not math.isfinite(value):
         raise ValueError(f"{name} must be finite, not {value!r}")
     return float(value)
+
+
+def constant(name: str, value: Any) -> float | Column:
+    """A number, or a column that is constant within a group."""
+    return value if isinstance(value, str | pl.Expr) else number(name, value)
 
 
 def whole(name: str, value: Any, least: int) -> int:
@@ -77,17 +109,21 @@ def choice(name: str, value: object, options: tuple[str, ...]) -> str:
     return value
 
 
-def bounds(value: Any) -> Bounds:
-    pair = () if isinstance(value, str) or not isinstance(value, Iterable) else tuple(value)
-    if len(pair) != 2:
-        raise ValueError(f"bounds must be a pair (lo, hi), not {value!r}")
-    lo, hi = (side if isinstance(side, str | pl.Expr) else number("bounds", side) for side in pair)
+def bounds(name: str, value: Any) -> Bounds:
+    """The pair, with `None` for a side that is open."""
+    is_listed = isinstance(value, Iterable) and not isinstance(value, str | Mapping) and not is_table(value)
+    if len(pair := tuple(value) if is_listed else ()) != 2:
+        raise ValueError(f"{name} must be a pair (lo, hi), not {value!r}")
+    lo, hi = (
+        None if side is None or (not isinstance(side, pl.Expr) and side == end) else constant(name, side)
+        for side, end in zip(pair, (-math.inf, math.inf), strict=True)
+    )
     return lo, hi
 
 
 def category(value: Any) -> str:
     """The text that stands for a category, whatever the column's type."""
-    value = value.item() if hasattr(value, "item") else value
+    value = value.item() if hasattr(value, "item") else value.as_py() if hasattr(value, "as_py") else value
     if isinstance(value, bool):
         return "true" if value else "false"
     if isinstance(value, str):

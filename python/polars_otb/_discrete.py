@@ -4,19 +4,21 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
-from typing import Any, Literal, TypeAlias
+from typing import Annotated, Any, Literal, TypeAlias
 
 import polars as pl
 
 from polars_otb import _arguments as arguments
+from polars_otb import _options
 from polars_otb._arguments import Model
-from polars_otb._estimator import Estimator
+from polars_otb._options import Option
+from polars_otb._predictor import Predictor
 
 Distribution: TypeAlias = Model | Mapping[Any, float] | Sequence[float]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Discrete(Estimator):
+class Discrete(Predictor):
     """A distribution over categories. It predicts the probability of the row's own category.
 
     Parameters
@@ -37,6 +39,8 @@ class Discrete(Estimator):
         For ``"auto"``: the rows after which a row counts half.
     seed
         For ``fit(shuffle=True)``.
+    sample_weight
+        A column with the number of rows that each row counts for.
 
     Examples
     --------
@@ -46,19 +50,27 @@ class Discrete(Estimator):
     [0.6, 0.6, 0.4]
     """
 
-    categories: Iterable[str | int | bool] | pl.Enum | None = None
+    categories: Annotated[
+        Iterable[str | int | bool] | pl.Enum | None,
+        Option(
+            "every value of the target (default: those in DATA, with no bounds)", words="+", metavar="VALUE"
+        ),
+    ] = None
     _: KW_ONLY
-    method: Literal["auto", "suffix", "kt", "laplace"] = "auto"
-    horizon: int | None = None
-    average: Literal["last", "all", "checkpoints"] | None = None
-    half_life: float | None = None
-    seed: int = 0
+    method: Annotated[Literal["auto", "suffix", "kt", "laplace"], _options.METHOD] = "auto"
+    horizon: _options.Horizon = None
+    average: _options.Average = None
+    half_life: _options.HalfLife = None
+    seed: _options.Seed = 0
+    sample_weight: _options.SampleWeight = None
 
-    _METHODS = ("auto", "suffix", "kt", "laplace")
+    _PURPOSE = "estimate a distribution over categories"
+    _DOES = "estimates how often each value occurs in"
+    _CATEGORICAL = True
 
     def __post_init__(self) -> None:
         given = self.categories
-        if isinstance(given, str | set | frozenset):
+        if isinstance(given, str | set | frozenset) or arguments.is_table(given):
             raise TypeError(f"categories must be a list, in an order that never changes, not {given!r}")
         if given is not None:
             object.__setattr__(
@@ -68,9 +80,8 @@ class Discrete(Estimator):
 
     def _spec_fields(self) -> dict[str, Any]:
         spec = super()._spec_fields()
-        if spec["categories"] is not None:
-            spec["categories"] = list(map(arguments.category, spec["categories"]))
-        return spec
+        given = spec["settings"].pop("categories", None)
+        return spec | {"categories": None if given is None else list(map(arguments.category, given))}
 
     def _measure(self, function: str, p: Distribution, q: Distribution) -> pl.Expr:
         return self._plugin(function, [_distribution(p), _distribution(q)], self._call(), is_elementwise=True)
@@ -107,6 +118,7 @@ def _distribution(value: Distribution) -> pl.Expr:
         value = value.to_list()
     if isinstance(value, str | bytes | pl.Expr | pl.Series):
         return arguments.model(value)
+    value = arguments.by_name_or_position("a distribution", value)
     if isinstance(value, Mapping):
         pairs = {"name": list(map(arguments.category, value)), "value": list(value.values())}
         values = pl.DataFrame(pairs, schema={"name": pl.String, "value": pl.Float64}).to_struct()

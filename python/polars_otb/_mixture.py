@@ -4,17 +4,20 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
-from typing import Any, Literal
+from typing import Annotated, Any, Literal
 
 import polars as pl
 
 from polars_otb import _arguments as arguments
-from polars_otb._arguments import Bounds, Column, Columns
-from polars_otb._estimator import Delay, Estimator
+from polars_otb import _options
+from polars_otb._arguments import Column, Columns
+from polars_otb._options import Option
+from polars_otb._predictor import Predictor
+from polars_otb._timing import Delay
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Mixture(Estimator):
+class Mixture(Predictor):
     """A convex blend of forecast columns. A null forecast abstains.
 
     Parameters
@@ -25,10 +28,11 @@ class Mixture(Estimator):
         ``"auto"`` is ML-Poly guarded by the paper's rule. ``"ewa"`` is that rule alone,
         ``"progressive_mixture"`` the same without its shift; both need `bounds` for squared loss.
     loss, quantile
-        ``"log"`` takes probabilities of a 0/1 target. ``"pinball"`` needs `quantile`.
+        ``"log"`` takes probabilities of a 0/1 target. ``"pinball"`` needs `quantile`: a number,
+        or a column that is constant within a group.
     bounds
         The target's known range, as numbers or as expressions constant within a group.
-        Forecasts are clipped to it. Without it there is no certificate.
+        Forecasts are clipped to it. A side may be `None`. Without both there is no certificate.
     out_of_bounds
         Whether a target outside `bounds` is an error or is clipped.
     prior
@@ -37,11 +41,14 @@ class Mixture(Estimator):
         For log loss, a probability p becomes (1 - smoothing) p + smoothing / 2. The default is
         1 / `horizon` for the two exponential rules, and 1e-4 otherwise.
     average
-        ``"all"`` iterates (the default), or ``"checkpoints"``, whose bounds allow absent experts.
+        ``"all"`` iterates (the default), ``"checkpoints"``, whose bounds allow absent experts, or
+        ``"last"``, the learner as it stands, which is the one for a time series.
     half_life
         For ``"auto"``: the rows after which a row counts half.
     seed
         For ``fit(shuffle=True)``.
+    sample_weight
+        A column by which each row's loss is multiplied.
 
     Examples
     --------
@@ -50,22 +57,30 @@ class Mixture(Estimator):
     [2.0, 5.0, 4.0]
     """
 
-    experts: Columns
+    experts: Annotated[Columns, _options.columns("the forecasts; an empty one abstains")]
     _: KW_ONLY
-    method: Literal["auto", "ewa", "progressive_mixture", "mlpoly", "boa"] = "auto"
-    loss: Literal["squared", "log", "absolute", "pinball"] = "squared"
-    quantile: float | None = None
-    bounds: Bounds | None = None
-    out_of_bounds: Literal["raise", "clip"] = "raise"
-    prior: Sequence[float] | Mapping[str, float] | None = None
-    smoothing: float | None = None
-    horizon: int | None = None
-    average: Literal["all", "checkpoints"] | None = None
-    half_life: float | None = None
-    seed: int = 0
+    method: Annotated[Literal["auto", "ewa", "progressive_mixture", "mlpoly", "boa"], _options.METHOD] = (
+        "auto"
+    )
+    loss: _options.Loss = "squared"
+    quantile: _options.Quantile = None
+    bounds: _options.Range = None
+    out_of_bounds: _options.OutOfBounds = "raise"
+    prior: Annotated[
+        Sequence[float] | Mapping[str, float] | None,
+        Option("a starting weight for each expert", parse=float, words="+", metavar="WEIGHT"),
+    ] = None
+    smoothing: _options.Smoothing = None
+    horizon: _options.Horizon = None
+    average: _options.Average = None
+    half_life: _options.HalfLife = None
+    seed: _options.Seed = 0
+    sample_weight: _options.SampleWeight = None
 
-    _METHODS = ("auto", "ewa", "progressive_mixture", "mlpoly", "boa")
-    _INPUTS = "experts"
+    _PURPOSE = "blend forecasts"
+    _DOES = "blends forecasts of"
+    _INPUTS = ("experts",)
+    _ABSTAINS = True
 
     def __post_init__(self) -> None:
         experts = arguments.columns("experts", self.experts)
@@ -73,6 +88,12 @@ class Mixture(Estimator):
         if self.prior is not None:
             object.__setattr__(self, "prior", _prior(self.prior, [arguments.name(each) for each in experts]))
         super().__post_init__()
+
+    def _spec_fields(self) -> dict[str, Any]:
+        spec, names = super()._spec_fields(), list(map(arguments.name, self._inputs))
+        if self.prior is not None and None not in names and len(set(names)) == len(names):
+            spec["settings"]["prior"] = dict(zip(names, self.prior, strict=True))
+        return spec
 
     def compare(self, *, delay: Delay = None, by: Column | None = None) -> pl.Expr:
         """The online blend's loss beside the best fixed blend's, the plain mean's and each expert's.
@@ -90,9 +111,12 @@ class Mixture(Estimator):
 
 
 def _prior(prior: Any, names: list[str | None]) -> tuple[float, ...]:
+    prior = arguments.by_name_or_position("prior", prior)
     if isinstance(prior, Mapping):
         if set(prior) != set(names):
-            raise ValueError(f"prior names {list(prior)}, but must name the experts {names}; or give a list")
+            raise ValueError(
+                f"prior names {list(prior)}, but must name the experts {names}; or give a plain list"
+            )
         prior = [prior[name] for name in names]
     weights = tuple(arguments.number("prior", weight) for weight in prior)
     if None not in names and len(weights) != len(names):

@@ -3,28 +3,38 @@
 from __future__ import annotations
 
 from dataclasses import KW_ONLY, dataclass
-from typing import Any, Literal
+from typing import Annotated, Any, Literal
 
 from polars_otb import _arguments as arguments
-from polars_otb._arguments import Bounds, Columns
-from polars_otb._estimator import Estimator
+from polars_otb import _options
+from polars_otb._arguments import Columns
+from polars_otb._options import Option
+from polars_otb._predictor import Predictor
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class _Regression(Estimator):
-    features: Columns
+class _Regression(Predictor):
+    features: Annotated[Columns, _options.columns("the inputs: numbers, Booleans, dates or text")]
     _: KW_ONLY
     method: str = "auto"
-    radius: float | None = None
-    feature_norm: float | None = None
-    intercept: bool = True
-    average: Literal["all", "checkpoints"] | None = None
-    half_life: float | None = None
-    horizon: int | None = None
-    particles: int | None = None
-    seed: int = 0
+    radius: Annotated[
+        float | None, _options.number("the largest norm of the coefficients to compete with")
+    ] = None
+    feature_norm: Annotated[
+        float | None, _options.number("the largest norm of a row, intercept included")
+    ] = None
+    intercept: Annotated[bool, Option("add a constant feature (the default)", parse=bool)] = True
+    average: _options.Average = None
+    half_life: _options.HalfLife = None
+    horizon: _options.Horizon = None
+    particles: Annotated[
+        int | None, _options.whole("the sample's size for --method ewa (default: 2048)", 1)
+    ] = None
+    seed: _options.Seed = 0
+    sample_weight: _options.SampleWeight = None
 
-    _INPUTS = "features"
+    _INPUTS = ("features",)
+    _READS_TEXT = True
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -34,13 +44,14 @@ class Linear(_Regression):
     Parameters
     ----------
     target, features
-        Names, expressions or selectors. A row with a null feature is skipped.
+        Names, expressions or selectors. A row with a null feature is skipped. A text feature has a
+        coefficient for each level, and dates and durations count in days.
     method
         ``"auto"`` is ridge regression that chooses its own scales and penalty. ``"vaw"`` and
         ``"ewa"`` are the paper's two estimators, and need `bounds` and `radius`.
     bounds
         The target's known range, as numbers or as expressions constant within a group.
-        Predictions are clipped to it. Without it there is no certificate.
+        Predictions are clipped to it. A side may be `None`. Without both there is no certificate.
     out_of_bounds
         Whether a target outside `bounds` is an error or is clipped.
     radius, feature_norm
@@ -49,13 +60,17 @@ class Linear(_Regression):
     intercept
         Whether to add a constant feature.
     average
-        For the paper's methods: ``"all"`` iterates (the default), or a few ``"checkpoints"``.
+        ``"all"`` iterates is the paper's methods' default. For ``"auto"`` it is a few
+        ``"checkpoints"`` where that buys a certificate, and otherwise ``"last"``: the learner as it
+        stands, which is the one for a time series.
     half_life
         For ``"auto"``: the rows after which a row counts half.
     particles, seed
         For ``"ewa"``: the sample's size (default 2048, rounded up to a multiple of 16) and seed.
     horizon
         The sample size, which no linear method uses.
+    sample_weight
+        For ``"auto"``: a column with the number of rows that each row counts for.
 
     Examples
     --------
@@ -66,11 +81,13 @@ class Linear(_Regression):
     203.0
     """
 
-    method: Literal["auto", "vaw", "ewa"] = "auto"
-    bounds: Bounds | None = None
-    out_of_bounds: Literal["raise", "clip"] = "raise"
+    method: Annotated[Literal["auto", "vaw", "ewa"], _options.METHOD] = "auto"
+    bounds: _options.Range = None
+    out_of_bounds: _options.OutOfBounds = "raise"
 
-    _METHODS = ("auto", "vaw", "ewa")
+    _PURPOSE = "fit a linear regression"
+    _DOES = "predicts"
+    _LOSS = "squared"
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -86,7 +103,7 @@ class Logistic(_Regression):
         A probability p becomes (1 - smoothing) p + smoothing / 2. The default is d / `horizon` for
         ``"ewa"`` with d coefficients, and 1e-4 for ``"auto"``.
 
-    The other parameters are those of `Linear`.
+    The other parameters are those of `Linear`. With `sample_weight`, the target may be a proportion.
 
     Examples
     --------
@@ -97,10 +114,11 @@ class Logistic(_Regression):
     [0.0, 1.0]
     """
 
-    method: Literal["auto", "ewa"] = "auto"
-    smoothing: float | None = None
+    method: Annotated[Literal["auto", "ewa"], _options.METHOD] = "auto"
+    smoothing: _options.Smoothing = None
 
-    _METHODS = ("auto", "ewa")
+    _PURPOSE = "estimate the probability of a 0/1 target"
+    _DOES = "estimates the chance of"
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -135,14 +153,19 @@ class Gaussian(_Regression):
     12
     """
 
-    method: Literal["auto", "ewa"] = "auto"
-    bounds: Bounds | None = None
-    out_of_bounds: Literal["raise", "clip"] = "raise"
-    noise: float | None = None
-    smoothing: float | None = None
-    reference: Literal["uniform", "two_point"] = "uniform"
+    method: Annotated[Literal["auto", "ewa"], _options.METHOD] = "auto"
+    bounds: _options.Range = None
+    out_of_bounds: _options.OutOfBounds = "raise"
+    noise: Annotated[
+        float | None, _options.number("the standard deviation around the mean (default: learned)")
+    ] = None
+    smoothing: _options.Smoothing = None
+    reference: Annotated[
+        Literal["uniform", "two_point"], Option("the reference density (default: uniform)")
+    ] = "uniform"
 
-    _METHODS = ("auto", "ewa")
+    _PURPOSE = "estimate a conditional density"
+    _DOES = "estimates the likely range of"
 
     def _output(self, output: str, q: float | None) -> Any:
         arguments.choice("output", output, ("mean", "density", "log_density", "cdf", "quantile"))

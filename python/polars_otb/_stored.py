@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
-import dataclasses
 import json
+import warnings
+from dataclasses import dataclass
+from statistics import fmean
 from typing import Any
 
 import polars as pl
 
 from polars_otb import _native
 from polars_otb._discrete import Discrete
-from polars_otb._estimator import Estimator
+from polars_otb._estimator import BY_GROUP, Estimator
 from polars_otb._mixture import Mixture
 from polars_otb._regression import Gaussian, Linear, Logistic
 
@@ -22,8 +24,9 @@ ESTIMATORS: dict[str, type[Estimator]] = {
 def estimator_of(model: bytes) -> Estimator:
     """The estimator that fitted `model`, over columns of the names it had then.
 
-    A model keeps its columns' names and not the expressions that computed them. Bounds that were
-    expressions come back as nulls, which stand for each model's own.
+    A model keeps its columns' names and not the expressions that computed them. One that was fitted
+    on ``pl.col("a").log()`` refuses the plain column ``a``. Arguments that were constant within a
+    group come back as nulls, which stand for each model's own.
 
     Examples
     --------
@@ -31,19 +34,50 @@ def estimator_of(model: bytes) -> Estimator:
     >>> otb.estimator_of(model)
     Linear('y', ['x'])
     """
-    return describe(model)[0]
+    stored = describe(model)
+    if stored.computed and not stored.expressions:
+        warnings.warn(
+            "the model was fitted on computed columns, which it does not name; "
+            "predict with the estimator that fitted it",
+            stacklevel=2,
+        )
+    return stored.estimator
 
 
-def describe(model: bytes) -> tuple[Estimator, bool]:
-    """The model's estimator, and whether some column was computed by an expression."""
-    description = json.loads(_native.describe(model))
-    spec: dict[str, Any] = description["spec"]
-    cls = ESTIMATORS[spec["kind"]]
+@dataclass(frozen=True)
+class Stored:
+    """What a model says of how it was fitted."""
+
+    estimator: Estimator
+    #: Whether some column was computed by an expression, and those expressions that the model names.
+    computed: bool
+    expressions: list[str]
+    #: The inputs that hold text.
+    texts: list[str]
+    pooled: bool
+
+
+def describe(model: bytes) -> Stored:
+    found = json.loads(_native.describe(model))
+    cls, target = ESTIMATORS[found["kind"]], found["target"]["name"]
+    given: dict[str, Any] = found["settings"] | {"target": target}
+    names = [column["name"] for column in found["inputs"]]
     # A computed input may bear the target's name, as a lag of the target does.
-    inputs = [
-        pl.col(name).alias(name) if name == description["target"] else name for name in description["inputs"]
-    ]
-    spec |= {"target": description["target"], cls._INPUTS: inputs}
-    if spec["bounds_by_group"]:
-        spec["bounds"] = (pl.lit(None, pl.Float64),) * 2
-    return cls(**{field.name: spec[field.name] for field in dataclasses.fields(cls)}), description["derived"]
+    inputs = [pl.selectors.by_name(name) if name == target else name for name in names]
+    given |= dict(zip(cls._INPUTS, [inputs] if cls._ABSTAINS or cls._READS_TEXT else inputs, strict=False))
+    if found["categories"]:
+        given["categories"] = found["categories"]
+    if given.pop("weighted", False):
+        given["sample_weight"] = found["weight"]["name"]
+    if prior := given.get("prior"):
+        given["prior"] = [prior.get(name, fmean(prior.values())) for name in names]
+    own = pl.lit(None, pl.Float64)
+    given |= {
+        name: (own, own) if name == "bounds" else own
+        for name, value in found["settings"].items()
+        if value == BY_GROUP
+    }
+    columns = filter(None, [found["target"], *found["inputs"], found["weight"]])
+    expressions = [column["expression"] for column in columns if column["expression"]]
+    texts = [column["name"] for column in found["inputs"] if column["text"]]
+    return Stored(cls(**given), found["computed"] or bool(expressions), expressions, texts, found["pooled"])

@@ -26,7 +26,7 @@ class Summaries:
 
 def summarise(models: Frame, delta: float) -> Summaries:
     table, by = read_models(models, None)
-    estimator, _ = first_description(table, by)
+    estimator = first_description(table, by).estimator
     try:
         summaries = table.select(estimator.summary(MODEL, delta)).unnest("summary")
     except pl.exceptions.ComputeError as error:

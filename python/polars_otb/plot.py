@@ -13,7 +13,9 @@ import polars as pl
 from polars_otb import _arguments as arguments
 from polars_otb._arguments import Column
 from polars_otb._discrete import Discrete
-from polars_otb._estimator import Delay, Estimator
+from polars_otb._estimator import Estimator
+from polars_otb._packing import pack
+from polars_otb._timing import Delay
 from polars_otb._mixture import Mixture
 from polars_otb._regression import Gaussian
 from polars_otb._stored import estimator_of
@@ -147,7 +149,7 @@ def cumulative_loss(
     names = _fields(rows, blend.path())
     rows = rows.select(
         x=pl.int_range(pl.len()) if x is None else arguments.column("x", x),
-        packed=blend._packed(learns=True),
+        packed=pack(blend._slots),
         blend=blend.online(delay=delay, by=by),
     )
     target, *experts = (
@@ -160,7 +162,9 @@ def cumulative_loss(
         experts = [expert.clip(0, 1) * (1 - share) + share / 2 for expert in experts]
     elif blend.bounds:
         sides = (
-            [pl.col("packed").struct[side] for side in ("lo", "hi")] if blend._group_bounds else blend.bounds
+            [pl.col("packed").struct[len(names) + side] for side in (1, 2)]
+            if blend._constants("bounds")
+            else blend.bounds
         )
         target, *experts = (column.clip(*sides) for column in (target, *experts))
     gaps = (_loss(blend, expert, target) - _loss(blend, pl.col("blend"), target) for expert in experts)

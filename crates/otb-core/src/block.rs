@@ -2,12 +2,12 @@
 
 use std::ops::Range;
 
+use crate::admission::{bad_value, check_categories, check_targets, check_weights};
+use crate::binding::{Binding, Source};
 use crate::limits::MAGNITUDE;
-use crate::loss::Loss;
 use crate::simd::*;
-use crate::spec::OutOfBounds;
 use crate::table::{Chunk, can_predict, has_nan};
-use crate::{Error, Kind, Result, Table, Task};
+use crate::{Inputs, Result, Task};
 
 /// Rows per block, so that a block stays in the first-level cache.
 pub const BLOCK_ROWS: usize = 128;
@@ -21,12 +21,15 @@ const PROBABILITY_SLACK: f64 = 1e-6;
 pub struct Row<'a> {
     pub x: &'a [Lanes],
     pub y: f64,
+    pub weight: f64,
 }
 
 #[derive(Clone, Copy)]
 pub struct Rows<'a> {
     pub x: &'a [Lanes],
     pub y: &'a [f64],
+    /// Empty if every row has weight one.
+    pub weights: &'a [f64],
     pub stride: usize,
 }
 
@@ -38,7 +41,12 @@ impl<'a> Rows<'a> {
 
     #[inline(always)]
     pub fn get(self, row: usize) -> Row<'a> {
-        Row { x: &self.x[row * self.stride..][..self.stride], y: self.y[row] }
+        Row { x: &self.x[row * self.stride..][..self.stride], y: self.y[row], weight: self.weight(row) }
+    }
+
+    #[inline(always)]
+    pub fn weight(self, row: usize) -> f64 {
+        self.weights.get(row).copied().unwrap_or(1.0)
     }
 
     #[inline(always)]
@@ -50,6 +58,7 @@ impl<'a> Rows<'a> {
     pub fn slice(self, rows: Range<usize>) -> Self {
         Self {
             x: &self.x[rows.start * self.stride..rows.end * self.stride],
+            weights: self.weights.get(rows.clone()).unwrap_or_default(),
             y: &self.y[rows],
             stride: self.stride,
         }
@@ -95,88 +104,117 @@ pub enum Targets {
 pub struct Block {
     x: Vec<Lanes>,
     y: Vec<f64>,
+    weights: Vec<f64>,
     /// How many inputs each row lacks.
     pub missing: Vec<u32>,
     stride: usize,
+    /// Working space for the levels of text inputs.
+    indicators: [Vec<f64>; 4],
 }
 
 impl Block {
-    pub fn whole(task: &Task, table: &Table) -> Result<Self> {
+    pub fn whole(task: &Task, binding: &Binding) -> Result<Self> {
         let mut block = Self::default();
-        block.load(task, table, 0..table.len(), Targets::Learned)?;
+        block.load(task, binding, 0..binding.table.len(), Targets::Learned)?;
         Ok(block)
     }
 
     pub fn rows(&self) -> Rows<'_> {
-        Rows { x: &self.x[..self.y.len() * self.stride], y: &self.y, stride: self.stride }
+        Rows {
+            x: &self.x[..self.y.len() * self.stride],
+            y: &self.y,
+            weights: &self.weights,
+            stride: self.stride,
+        }
     }
 
     #[inline(always)]
     pub fn can_predict(&self, task: &Task, row: usize) -> bool {
         let missing = self.missing[row];
-        missing == 0 || can_predict(task.kind(), missing as usize, task.inputs())
+        missing == 0 || can_predict(task.layout, missing as usize, task.inputs())
     }
 
     #[inline(always)]
     pub fn can_learn(&self, task: &Task, row: usize) -> bool {
-        !self.y[row].is_nan() && self.can_predict(task, row)
+        !self.y[row].is_nan()
+            && self.can_predict(task, row)
+            && self.weights.get(row).is_none_or(|&weight| weight > 0.0)
     }
 
     pub fn is_complete(&self) -> bool {
         self.missing.iter().fold(0, |any, missing| any | missing) == 0
     }
 
-    /// Replaces the contents with `rows` of `table`.
-    pub fn load(&mut self, task: &Task, table: &Table, rows: Range<usize>, targets: Targets) -> Result<()> {
+    /// Replaces the contents with `rows` of the bound table.
+    pub fn load(
+        &mut self,
+        task: &Task,
+        binding: &Binding,
+        rows: Range<usize>,
+        targets: Targets,
+    ) -> Result<()> {
         self.stride = task.stride();
         if self.x.len() < rows.len() * self.stride {
             self.x.resize(rows.len() * self.stride, Lanes::ZERO);
         }
         self.y.clear();
+        self.weights.clear();
         self.missing.clear();
         self.missing.resize(rows.len(), 0);
-        for (chunk, start, part) in table.pieces(rows) {
+        for (chunk, start, part) in binding.table.pieces(rows) {
             for part in blocks(part) {
-                vectorized!(simd => self.append(simd, task, chunk, start, part.clone(), targets))?;
+                vectorized!(simd => self.append_inputs(simd, task, binding, chunk, start, part.clone()))?;
+                vectorized!(_simd => self.append_targets(task, binding, chunk, start, part.clone(), targets))?;
             }
         }
         Ok(())
     }
 
     #[inline(always)]
-    fn append<S: Simd>(
+    fn append_inputs<S: Simd>(
         &mut self,
         simd: S,
         task: &Task,
+        binding: &Binding,
         chunk: &Chunk,
         start: usize,
         part: Range<usize>,
-        targets: Targets,
     ) -> Result<()> {
-        let (first, count) = (self.y.len(), part.len());
-        let blend = task.kind() == Kind::Mixture;
-        let probabilities = blend && task.loss == Loss::Binary;
-        let allowed = match probabilities {
+        let (first, count, terms) = (self.y.len(), part.len(), task.inputs());
+        let blend = task.layout == Inputs::Experts;
+        let probabilities = match task.layout {
+            Inputs::Experts if task.loss.is_binary() => terms,
+            Inputs::Roles { forecasts } if task.loss.is_binary() => forecasts,
+            _ => 0,
+        };
+        let allowed = |term: usize| match term < probabilities {
             true => (-PROBABILITY_SLACK, 1.0 + PROBABILITY_SLACK),
             false => (-MAGNITUDE, MAGNITUDE),
         };
-        let clip = if probabilities { (0.0, 1.0) } else { task.range() };
+        let clip = if probabilities > 0 { (0.0, 1.0) } else { task.range() };
         for vector in 0..self.stride {
             let mut columns =
                 [&(if blend { &[f64::NAN; BLOCK_ROWS] } else { &[0.0; BLOCK_ROWS] })[..count]; 4];
             // Most blocks have nothing to clip, nothing missing and nothing wrong.
             let mut plain = [true; 4];
-            for (lane, column) in columns.iter_mut().enumerate() {
-                if let Some(input) = chunk.inputs.get(4 * vector + lane) {
-                    *column = &input[part.clone()];
-                    plain[lane] = within(
-                        simd,
-                        column,
-                        if blend && task.bounds.is_some() || probabilities { clip } else { allowed },
-                    );
-                } else if !blend && 4 * vector + lane == chunk.inputs.len() {
-                    *column = &[1.0; BLOCK_ROWS][..count];
+            for ((lane, column), indicator) in columns.iter_mut().enumerate().zip(&mut self.indicators) {
+                let term = 4 * vector + lane;
+                if term >= terms {
+                    if !blend && term == terms {
+                        *column = &[1.0; BLOCK_ROWS][..count];
+                    }
+                    continue;
                 }
+                *column = match binding.source(term) {
+                    Source::Input(input) => &chunk.inputs[input][part.clone()],
+                    Source::Level(input, code) => {
+                        indicate(&chunk.inputs[input][part.clone()], code, indicator)
+                    }
+                    Source::Absent => &[f64::NAN; BLOCK_ROWS][..count],
+                };
+                let (lo, hi) = allowed(term);
+                plain[lane] =
+                    within(simd, column, if blend { (lo.max(clip.0), hi.min(clip.1)) } else { (lo, hi) });
             }
             let out = &mut self.x[first * self.stride + vector..];
             match blend && plain != [true; 4] {
@@ -184,42 +222,73 @@ impl Block {
                 false => transpose(simd, columns, out, self.stride, None),
             }
             for lane in (0..4).filter(|&lane| !plain[lane]) {
+                let (lo, hi) = allowed(4 * vector + lane);
                 for (row, &value) in columns[lane].iter().enumerate() {
                     if value.is_nan() {
                         self.missing[first + row] += 1;
                         out[row * self.stride].0[lane] = if blend { f64::NAN } else { 0.0 };
-                    } else if value < allowed.0 || value > allowed.1 {
-                        let name = &task.description.inputs[4 * vector + lane];
+                    } else if value < lo || value > hi {
+                        let (input, _) = task.description.terms().nth(4 * vector + lane).unwrap_or_default();
+                        let name = &task.description.columns().inputs[input].name;
                         let problem = "which is not a probability; log loss needs forecasts from 0 to 1";
                         return Err(bad_value(name, value, start + part.start + row, problem));
                     }
                 }
             }
         }
+        Ok(())
+    }
+
+    #[inline(always)]
+    fn append_targets(
+        &mut self,
+        task: &Task,
+        binding: &Binding,
+        chunk: &Chunk,
+        start: usize,
+        part: Range<usize>,
+        targets: Targets,
+    ) -> Result<()> {
+        let (first, first_row) = (self.y.len(), start + part.start);
         let Some(target) = &chunk.target else {
-            self.y.resize(first + count, f64::NAN);
+            self.y.resize(first + part.len(), f64::NAN);
             return Ok(());
         };
         self.y.extend_from_slice(&target[part.clone()]);
-        check_targets(task, &self.y[first..], start + part.start, targets)
+        if task.layout == Inputs::Categories {
+            binding.recode(task, &mut self.y[first..]);
+            if targets == Targets::Learned {
+                check_categories(task, binding, &self.y[first..], &target[part.clone()], first_row)?;
+            }
+        }
+        check_targets(task, &self.y[first..], first_row, targets)?;
+        if let Some(weights) = chunk.weights.as_ref().filter(|_| targets == Targets::Learned) {
+            check_weights(task, &weights[part.clone()], first_row)?;
+            self.weights.extend_from_slice(&weights[part]);
+        }
+        Ok(())
     }
 
     /// Drops the rows that cannot be learned and clips the targets of the others.
     /// Returns how many were clipped.
     pub fn keep_learnable(&mut self, task: &Task) -> u64 {
-        if !self.is_complete() || has_nan(&self.y) {
+        if !self.is_complete() || has_nan(&self.y) || !self.weights.is_empty() {
             let mut kept = 0;
             for row in 0..self.y.len() {
                 if self.can_learn(task, row) {
                     self.x.copy_within(row * self.stride..(row + 1) * self.stride, kept * self.stride);
                     (self.y[kept], self.missing[kept]) = (self.y[row], self.missing[row]);
+                    if !self.weights.is_empty() {
+                        self.weights[kept] = self.weights[row];
+                    }
                     kept += 1;
                 }
             }
             self.y.truncate(kept);
+            self.weights.truncate(kept);
             self.missing.truncate(kept);
         }
-        if task.spec().out_of_bounds == OutOfBounds::Raise {
+        if !task.clips_targets {
             return 0;
         }
         let clip = |y: &mut f64| u64::from(std::mem::replace(y, task.clip(*y)) != *y);
@@ -282,34 +351,11 @@ fn within<S: Simd>(simd: S, values: &[f64], (lo, hi): (f64, f64)) -> bool {
     inside.all_true() && rest.iter().all(|value| (lo..=hi).contains(value))
 }
 
-#[inline(always)]
-fn check_targets(task: &Task, values: &[f64], first_row: usize, targets: Targets) -> Result<()> {
-    let enforced = targets == Targets::Learned && task.spec().out_of_bounds == OutOfBounds::Raise;
-    let (lo, hi) = match task.bounds {
-        Some(bounds) if enforced => (bounds.lo, bounds.hi),
-        _ => (-MAGNITUDE, MAGNITUDE),
-    };
-    let binary = task.loss == Loss::Binary;
-    let is_bad = |y: f64| (y < lo) | (y > hi) | (binary & (y * (1.0 - y) != 0.0) & !y.is_nan());
-    if !values.iter().fold(false, |any, &y| any | is_bad(y)) {
-        return Ok(());
-    }
-    let row = values.iter().position(|&y| is_bad(y)).unwrap_or(0);
-    let problem = match binary {
-        true => "but a binary target is 0 or 1; recode it, or compare it to make a Boolean".into(),
-        false => format!("outside bounds=({lo:?}, {hi:?}); widen the bounds or pass out_of_bounds='clip'"),
-    };
-    Err(bad_value(&task.description.target, values[row], first_row + row, &problem))
-}
-
-#[cold]
-fn bad_value(column: &str, value: f64, row: usize, problem: &str) -> Error {
-    let problem = if value.is_infinite() {
-        "an infinity; replace it with null or a finite number"
-    } else if value.abs() > MAGNITUDE {
-        "past the limit of ±1e60; rescale the column"
-    } else {
-        problem
-    };
-    Error::Value { column: column.into(), value, row, problem: problem.into() }
+/// One where `codes` has `code`, zero where it has another, and NaN where it has none.
+fn indicate<'a>(codes: &[f64], code: f64, out: &'a mut Vec<f64>) -> &'a [f64] {
+    out.clear();
+    out.extend(
+        codes.iter().map(|&found| if found.is_nan() { found } else { f64::from(u8::from(found == code)) }),
+    );
+    out
 }

@@ -7,10 +7,10 @@ pub enum Error {
     #[error("{0}")]
     Argument(String),
 
-    #[error("column '{column}' holds {value:?}, {problem}")]
+    #[error("column '{column}' holds {value}, {problem}")]
     Value {
         column: String,
-        value: f64,
+        value: String,
         /// The position in the table passed in.
         row: usize,
         problem: String,

@@ -1,10 +1,10 @@
-//! What an estimator has to provide. Verbs, averaging and certificates are written over this.
+//! What an online learner has to provide. Verbs, averaging and certificates are written over this.
 
-use serde::de::DeserializeOwned;
-use serde::{Deserialize, Serialize};
+use prost::Message;
+use serde::Deserialize;
 
 use crate::block::{Row, Rows};
-use crate::certificate::Bound;
+use crate::certificate::{Bound, Findings, Rivals};
 use crate::simd::Simd;
 use crate::{Result, Task};
 
@@ -27,23 +27,43 @@ pub enum Purpose {
     Online,
     /// Those, and the average of all iterates.
     Average,
+    /// Those, and the learner as it stands.
+    Last,
     /// Frozen copies only.
     Freeze,
 }
 
 /// State that is stored in a model.
-pub trait State: Serialize + DeserializeOwned + Send + Sync + 'static {
-    /// Rebuilds working space after decoding, and says whether the shapes fit `task`.
-    /// Once this has returned true, no method may panic.
-    fn restore(&mut self, task: &Task) -> bool;
+pub trait State: Sized + Send + Sync + 'static {
+    type Record: Message + Default + std::fmt::Debug;
+
+    fn store(&self, task: &Task) -> Self::Record;
+
+    /// The state in `record`, or `None` if its shapes do not fit `task`. No method of the result may
+    /// panic. The record may be from a task with fewer inputs, and the rest then have no history.
+    fn open(task: &Task, record: Self::Record) -> Option<Self>;
+}
+
+impl State for () {
+    type Record = ();
+
+    fn store(&self, _: &Task) {}
+
+    fn open(_: &Task, (): ()) -> Option<()> {
+        Some(())
+    }
 }
 
 /// An online learner: predict a row, then learn it.
-pub trait Learner: State {
+pub trait Learner: State + Clone {
     type Frozen: Frozen;
+    type Rivals: Rivals;
 
     /// Whether a row's work is small enough to gain from a copy of the code for each short stride.
     const UNROLL: bool = false;
+
+    /// Whether its predictions are scored with the task's loss.
+    const SCORED: bool = true;
 
     fn new(task: &Task, purpose: Purpose) -> Self;
 
@@ -54,6 +74,11 @@ pub trait Learner: State {
     /// Learns the row that `predict` saw last.
     fn update<S: Simd>(&mut self, simd: S, task: &Task, row: Row);
 
+    /// Refuses rows that cannot follow those learned so far.
+    fn check_rows(&self, _task: &Task, _rows: Rows) -> Result<()> {
+        Ok(())
+    }
+
     /// Learns rows whose predictions nobody wants.
     #[inline(always)]
     fn learn<S: Simd>(&mut self, simd: S, task: &Task, rows: Rows) {
@@ -61,6 +86,17 @@ pub trait Learner: State {
             self.predict(simd, task, row, Output::Mean);
             self.update(simd, task, row);
         }
+    }
+
+    /// Gets a stored learner ready to predict row by row.
+    fn wake(&mut self, _task: &Task) {}
+
+    /// What `predict` would give for each of `rows`.
+    fn predict_as_it_stands(&self, task: &Task, rows: Rows, output: Output, out: &mut [f64]) {
+        let mut copy = self.clone();
+        vectorized!(simd => for (row, out) in rows.iter().zip(out) {
+            *out = copy.predict(simd, task, row, output);
+        });
     }
 
     /// A copy that keeps predicting as the learner does now.
@@ -82,9 +118,8 @@ pub trait Learner: State {
         Ok(())
     }
 
-    fn sampler(&self) -> Option<SamplerHealth> {
-        None
-    }
+    /// Adds what the learner knows of itself to the findings.
+    fn report(&self, _task: &Task, _findings: &mut Findings) {}
 }
 
 /// A learner that can keep the average of all its iterates, as the paper does.
@@ -115,14 +150,4 @@ pub trait Frozen: State {
     fn predict(task: &Task, copies: &[(f64, &Self)], rows: Rows, output: Output, out: &mut [f64]);
 
     fn parameters(task: &Task, copies: &[(f64, &Self)]) -> Vec<f64>;
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
-pub struct SamplerHealth {
-    /// The smallest effective sample size that any update left.
-    pub effective_sample_size: f64,
-    /// The share of proposals accepted in the latest round of moves.
-    pub acceptance_rate: Option<f64>,
-    /// Whether every round of moves after the first fifth of the rows renewed the particles.
-    pub mixed: bool,
 }

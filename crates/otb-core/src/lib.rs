@@ -1,37 +1,65 @@
 //! Online learners turned into batch predictors with high-probability risk bounds, after van der
 //! Hoeven, Zhivotovskiy and Cesa-Bianchi, "High-Probability Risk Bounds via Sequential Predictors".
 //!
-//! A [`Task`] is a checked description of one group's problem and a [`Table`] holds its rows.
-//! The [`verbs`] and [`Model`] are written once over the traits in `learner`.
+//! Build one of the [`estimators`], fit it on `ndarray` views, and ask the [`Model`]:
 //!
-//! NaN stands for a missing value, in inputs and in results.
+//! ```
+//! use ndarray::{Array1, Array2, array};
+//! use otb_core::estimators::Mixture;
+//! use otb_core::{Learn, Model};
+//!
+//! // Two forecasts: one is off by 0.05 either way, and the other is always 0.3 too high.
+//! let truth = Array1::from_shape_fn(2000, |row| 0.1 + 0.5 * (row * row % 97) as f64 / 97.0);
+//! let miss = |row: usize, expert: usize| [[0.05, -0.05][row % 2], 0.3][expert];
+//! let forecasts = Array2::from_shape_fn((2000, 2), |(row, expert)| truth[row] + miss(row, expert));
+//!
+//! let model = Mixture::default().bounds(0.0, 1.0).fit(forecasts.view(), truth.view())?;
+//! let stored = Model::from_bytes(&model.to_bytes()?)?;
+//! assert!((stored.predict(array![[0.4, 0.7]].view())?[0] - 0.4).abs() < 0.02);
+//! assert!(stored.summary(0.05)?.number("risk_bound").is_some_and(|bound| bound < 0.01));
+//! # Ok::<(), otb_core::Error>(())
+//! ```
+//!
+//! NaN stands for a missing value, in inputs and in results. Underneath, a [`Description`] is a
+//! checked estimator with named columns, a [`Task`] is one group's problem, and a [`Table`] holds
+//! its rows. The [`verbs`] work on those.
 
 #![forbid(unsafe_code)]
 
 #[macro_use]
 mod simd;
 
+mod admission;
+mod arguments;
+mod array;
+mod binding;
 mod block;
 mod certificate;
 mod conversion;
+mod description;
 mod error;
-mod estimators;
+mod estimator;
+pub mod estimators;
 mod format;
 mod learner;
 pub mod limits;
 mod linalg;
 mod loss;
 mod model;
-mod spec;
+mod summary;
 mod table;
 mod task;
 pub mod verbs;
 
-pub use certificate::{Summary, excess_risk_bound};
+pub use arguments::{Arguments, Average, OutOfBounds};
+pub use array::Learn;
+pub use certificate::excess_risk_bound;
+pub use description::{Column, Columns, Description, Level};
 pub use error::{Error, Result};
-pub use estimators::discrete::{cross_entropy, kl_divergence};
+pub use estimator::{Estimator, Inputs, Prediction};
 pub use learner::Output;
-pub use model::Model;
-pub use spec::{Kind, Method, Spec};
-pub use table::{Chunk, Table};
-pub use task::{Description, Task};
+pub use loss::LossName;
+pub use model::{Model, Opener};
+pub use summary::{Summary, Value, Values};
+pub use table::{Chunk, Dictionaries, Dictionary, Names, Table};
+pub use task::{Constants, Task};

@@ -4,6 +4,8 @@ use crate::{Error, Result};
 
 pub const EXPERTS: usize = 10_000;
 pub const FEATURES: usize = 1_000;
+/// Of one text feature in one model.
+pub const LEVELS: usize = 256;
 pub const CATEGORIES: usize = 4_000_000;
 /// A path has a Struct field for each name.
 pub const PATH_FIELDS: usize = 10_000;

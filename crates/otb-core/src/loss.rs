@@ -1,7 +1,53 @@
 //! The losses that predictions are scored with.
 
-use crate::Output;
+use serde::{Deserialize, Serialize};
+
+use crate::arguments::{PerGroup, check_level, choices};
+use crate::error::require;
 use crate::simd::*;
+use crate::{Output, Result, Task};
+
+choices! {
+    /// The losses that a forecast can be scored with.
+    LossName { Squared = "squared", Log = "log", Absolute = "absolute", Pinball = "pinball" }
+}
+
+/// The arguments that choose the loss of a forecast.
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub struct ForecastLoss {
+    pub loss: LossName,
+    pub quantile: Option<PerGroup<f64>>,
+}
+
+impl ForecastLoss {
+    pub fn pinball(quantile: f64) -> Self {
+        Self { loss: LossName::Pinball, quantile: Some(PerGroup::Fixed(quantile)) }
+    }
+
+    pub fn check(&self) -> Result<()> {
+        require!(
+            (self.loss == LossName::Pinball) == self.quantile.is_some(),
+            "loss='pinball' and quantile= go together; pass both or neither"
+        );
+        self.quantile.and_then(PerGroup::fixed).map_or(Ok(()), |level| check_level("quantile", level))
+    }
+
+    pub fn resolve(&self, task: &Task) -> Result<Loss> {
+        Ok(match self.loss {
+            LossName::Squared => Loss::Squared,
+            LossName::Log => Loss::binary(task),
+            LossName::Absolute => Loss::Pinball { under: 1.0, over: 1.0 },
+            LossName::Pinball => {
+                let level = self.quantile.and_then(PerGroup::fixed).or(task.constants.quantile);
+                require!(level.is_some(), "quantile is null for a group; give every group its level");
+                let level = level.unwrap_or_default();
+                check_level("quantile", level)?;
+                Loss::Pinball { under: level, over: 1.0 - level }
+            }
+        })
+    }
+}
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Loss {
@@ -13,6 +59,8 @@ pub enum Loss {
     },
     /// Log loss of a predicted probability that the target is 1.
     Binary,
+    /// The same for a target that is the share of ones among a row's weight.
+    Proportion,
     /// Log loss of the predicted probability of the target itself.
     Probability,
     /// Log loss of the predicted log density at the target.
@@ -20,10 +68,14 @@ pub enum Loss {
 }
 
 impl Loss {
-    pub const ABSOLUTE: Self = Self::Pinball { under: 1.0, over: 1.0 };
+    pub fn binary(task: &Task) -> Self {
+        if task.weighted { Self::Proportion } else { Self::Binary }
+    }
 
-    pub fn pinball(quantile: f64) -> Self {
-        Self::Pinball { under: quantile, over: 1.0 - quantile }
+    /// Whether predictions are probabilities of a one.
+    #[inline(always)]
+    pub fn is_binary(self) -> bool {
+        matches!(self, Self::Binary | Self::Proportion)
     }
 
     /// What a learner has to predict to be scored.
@@ -41,6 +93,7 @@ impl Loss {
             Self::Squared => error * error,
             Self::Pinball { under, over } => (error * over).max(error * -under),
             Self::Binary => -ln(likelihood(prediction, y)),
+            Self::Proportion => (y - 1.0) * ln(-prediction + 1.0) - y * ln(prediction),
             Self::Probability => -ln(prediction),
             Self::LogDensity => -prediction,
         }
@@ -74,6 +127,7 @@ impl Loss {
         let error = prediction - y;
         let slope = match self {
             Self::Binary => return splat(simd, -1.0) / (prediction + (y - 1.0)),
+            Self::Proportion => error / (prediction * (-prediction + 1.0)),
             Self::Pinball { under, over } => {
                 error.simd_gt(0.0).select(splat(simd, over), splat(simd, -under))
             }

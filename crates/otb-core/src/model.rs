@@ -1,54 +1,68 @@
 //! A fitted model: what `fit` returns, and all that is needed to predict, summarise or resume.
 
+use std::cell::RefCell;
 use std::ops::Range;
 use std::sync::Arc;
 
+use prost::Message;
 use rand::SeedableRng;
 use rand::seq::SliceRandom;
 
-use crate::block::{Block, Targets, blocks};
-use crate::certificate::{Census, Findings};
-use crate::conversion::{Fit, Outlook};
-use crate::format::{INCONSISTENT, Reader, Writer};
-use crate::spec::check_level;
-use crate::{Description, Error, Output, Result, Summary, Table, Task, estimators, limits};
+use crate::arguments::check_level;
+use crate::binding::Binding;
+use crate::block::{Block, Rows, Targets, blocks};
+use crate::certificate::Census;
+use crate::conversion::{self, Fit, Outlook};
+use crate::format::records::GroupRecord;
+use crate::format::{self, INCONSISTENT, Writer};
+use crate::{Constants, Description, Error, Output, Result, Summary, Table, Task, limits};
 
 pub(crate) const FASTER: &str = "use method='auto', or fewer rows, features or particles";
 
 pub struct Model {
-    task: Task,
-    census: Census,
-    fit: Box<dyn Fit>,
+    pub(crate) task: Task,
+    pub(crate) census: Census,
+    pub(crate) fit: Box<dyn Fit>,
+}
+
+/// Lends this thread's block, so that a short segment allocates none.
+pub(crate) fn with_block<T>(work: impl FnOnce(&mut Block) -> T) -> T {
+    thread_local!(static SPARE: RefCell<Option<Box<Block>>> = const { RefCell::new(None) });
+    let mut block = SPARE.take().unwrap_or_default();
+    let result = work(&mut block);
+    SPARE.set(Some(block));
+    result
 }
 
 impl Model {
     pub fn new(task: Task) -> Result<Self> {
-        Ok(Self { fit: estimators::fit(&task, None)?, census: Census::default(), task })
+        Ok(Self { fit: conversion::open(&task, None)?, census: Census::default(), task })
     }
 
-    /// Opens a stored model. If it was fitted under `likely`, its description is not decoded again.
-    pub fn from_bytes(bytes: &[u8], likely: Option<&Arc<Description>>) -> Result<Self> {
-        let mut reader = Reader::open(bytes)?;
-        let description = match likely {
-            Some(likely) if reader.skip(likely.encoded()) => Arc::clone(likely),
-            _ => {
-                let description: Description = reader.read()?;
-                description.check().map_err(|_| INCONSISTENT)?;
-                Arc::new(description)
-            }
-        };
-        let (group_bounds, horizon, census) = reader.read()?;
-        let task = Task::new(&description, group_bounds, horizon).map_err(|_| INCONSISTENT)?;
-        let fit = estimators::fit(&task, Some(&mut reader))?;
-        reader.finish()?;
-        Ok(Self { task, census, fit })
+    /// Opens a stored model of any format version.
+    pub fn from_bytes(bytes: &[u8]) -> Result<Self> {
+        Opener::default().open(bytes)
     }
 
     pub fn to_bytes(&self) -> Result<Vec<u8>> {
-        let mut writer = Writer::new();
+        let mut bytes = Vec::with_capacity(1024);
+        self.write(&mut bytes).map(|()| bytes)
+    }
+
+    /// Appends the stored form to `bytes`.
+    pub fn write(&self, bytes: &mut Vec<u8>) -> Result<()> {
+        let Constants { bounds, quantile, delay } = self.task.constants;
+        let mut writer = Writer::new(bytes);
         writer.write_encoded(self.task.description.encoded());
-        writer.write(&(self.task.group_bounds(), self.task.horizon, self.census));
-        self.fit.write(&mut writer);
+        writer.write_encoded(&[]);
+        writer.write(&GroupRecord {
+            bounds: bounds.map_or(Vec::new(), |(lo, hi)| vec![lo, hi]),
+            horizon: self.task.horizon,
+            quantile,
+            delay,
+            ..self.census.store()
+        });
+        self.fit.write(&self.task, writer.buffer());
         writer.finish()
     }
 
@@ -60,79 +74,177 @@ impl Model {
         self.task.horizon
     }
 
-    /// Checks that this is `estimator`'s model, and returns where `estimator` has each input.
-    pub fn check_estimator(&self, estimator: &Arc<Description>) -> Result<Vec<usize>> {
-        if let (Some(given), Some(stored)) = (estimator.spec.horizon, self.task.horizon)
-            && given != stored
-        {
-            return Err(Error::OtherEstimator(format!("its horizon is {stored}, not {given}")));
-        }
-        match Arc::ptr_eq(estimator, &self.task.description) {
-            true => Ok((0..self.task.inputs()).collect()),
-            false => estimator.positions_for(&self.task.description),
-        }
+    /// The rows learned, and those that could not be.
+    pub fn counts(&self) -> (u64, u64) {
+        (self.fit.rows(), self.census.skipped)
     }
 
-    /// Opens a stored model to learn more rows as `estimator`.
-    pub fn resume(bytes: &[u8], estimator: &Arc<Description>) -> Result<Self> {
-        estimator.spec.check_running()?;
-        let mut model = Self::from_bytes(bytes, Some(estimator))?;
-        let stored = &model.task.description;
-        if !model.check_estimator(estimator)?.is_sorted() {
-            return Err(Error::OtherEstimator(format!("its inputs come in the order {:?}", stored.inputs)));
+    /// Goes on with more experts, levels or categories, which have no history.
+    pub(crate) fn widen(&mut self, description: &Arc<Description>) -> Result<()> {
+        let task = self.task.widened(description)?;
+        if task.dimension() != self.task.dimension() {
+            let mut state = Vec::new();
+            self.fit.write(&self.task, &mut state);
+            self.fit = conversion::open(&task, Some(format::read_part(&mut &state[..])?))?;
+            self.census.absences |= self.fit.rows() > 0 && task.layout == crate::Inputs::Experts;
         }
-        model.task.description = Arc::clone(estimator);
-        Ok(model)
+        self.task = task;
+        Ok(())
+    }
+
+    /// Checks the constants of more rows against the model's own.
+    pub fn join_constants(&mut self, constants: Constants) -> Result<()> {
+        self.task.constants().join(constants)
+    }
+
+    /// Refuses to learn `rows` more rows if that would take too long or make the model too large.
+    pub fn check_room(&self, rows: u64) -> Result<()> {
+        limits::check_time(self.fit.cost(&self.task, rows).0, FASTER)?;
+        self.fit.check_size(&self.task, self.fit.rows() + rows)
     }
 
     /// Learns `rows` of `table`. After an error the model holds some of them, and must be dropped.
-    pub fn learn(&mut self, table: &Table, rows: Range<usize>) -> Result<()> {
-        let usable = table.usable_rows(self.task.kind(), rows.clone());
-        let outlook = Outlook { rows: self.fit.rows() + usable as u64, certified: true };
-        limits::check_time(self.fit.cost(&self.task, usable as u64).0, FASTER)?;
-        self.fit.check_size(&self.task, outlook.rows)?;
-        let mut block = Block::default();
-        for rows in blocks(rows) {
-            block.load(&self.task, table, rows, Targets::Learned)?;
-            self.census.admit(&self.task, self.fit.rows(), &mut block);
-            self.fit.learn(&self.task, block.rows(), outlook);
+    pub fn learn(&mut self, table: &Table, mut rows: Range<usize>) -> Result<()> {
+        let ordering = self.task.estimator().ordering_input();
+        if let Some(order) = ordering.and_then(|input| table.order_by(input, rows.clone())) {
+            return self.learn_in_order(table, &order);
+        }
+        let usable = if self.fit.looks_ahead() { table.usable_rows(rows.clone()) } else { 0 } as u64;
+        let outlook = Outlook { rows: self.fit.rows() + usable, certified: true };
+        self.check_room(rows.len() as u64)
+            .or_else(|_| self.check_room(table.usable_rows(rows.clone()) as u64))?;
+        with_block(|block| {
+            loop {
+                let binding = Binding::new(&self.task, table, rows.len())?;
+                let growth = binding.next_levels(&self.task, rows.clone())?;
+                for rows in blocks(rows.start..growth.as_ref().map_or(rows.end, |(row, _)| *row)) {
+                    block.load(&self.task, &binding, rows, Targets::Learned)?;
+                    self.census.admit(&self.task, self.fit.rows(), block);
+                    self.fit.check_rows(&self.task, block.rows())?;
+                    self.absorb(block.rows(), outlook);
+                }
+                let Some((row, description)) = growth else { return Ok(()) };
+                self.widen(&description)?;
+                rows.start = row;
+            }
+        })
+    }
+
+    /// Learns rows that are loaded for this model's task.
+    pub(crate) fn absorb(&mut self, rows: Rows, outlook: Outlook) {
+        self.fit.learn(&self.task, rows, outlook);
+    }
+
+    /// As `predict_rows`, where the rows are at hand as `loaded` for this model's task.
+    pub(crate) fn predict_loaded(
+        &self,
+        _table: &Table,
+        _first: usize,
+        loaded: Rows,
+        output: Output,
+        out: &mut [f64],
+    ) -> Result<()> {
+        if self.fit.rows() > 0 {
+            self.fit.predict(&self.task, loaded, output, out);
         }
         Ok(())
+    }
+
+    fn learn_in_order(&mut self, table: &Table, order: &[u32]) -> Result<()> {
+        self.learn(&table.take(order), 0..order.len()).map_err(|error| error.before_take(order))
     }
 
     /// Learns all of `table` in an order drawn from the estimator's seed.
     pub fn learn_shuffled(&mut self, table: &Table) -> Result<()> {
         let mut order: Vec<_> = (0..table.len() as u32).collect();
-        order.shuffle(&mut rand_pcg::Pcg64Mcg::seed_from_u64(self.task.spec().seed));
-        self.learn(&table.take(&order), 0..order.len()).map_err(|error| error.before_take(&order))
+        order.shuffle(&mut rand_pcg::Pcg64Mcg::seed_from_u64(self.task.estimator().common().seed));
+        self.learn_in_order(table, &order)
     }
 
     /// Predicts the rows of `table` from `first` on, as many as `out` holds.
-    pub fn predict(&self, table: &Table, first: usize, output: Output, out: &mut [f64]) -> Result<()> {
-        let mut block = Block::default();
-        for rows in blocks(0..out.len()) {
-            block.load(&self.task, table, first + rows.start..first + rows.end, Targets::Queried)?;
-            let out = &mut out[rows];
-            match self.fit.rows() {
-                0 => out.fill(f64::NAN),
-                _ => self.fit.predict(&self.task, block.rows(), output, out),
+    pub fn predict_rows(&self, table: &Table, first: usize, output: Output, out: &mut [f64]) -> Result<()> {
+        let (task, binding) = (&self.task, Binding::new(&self.task, table, out.len())?);
+        with_block(|block| {
+            for rows in blocks(0..out.len()) {
+                block.load(task, &binding, first + rows.start..first + rows.end, Targets::Queried)?;
+                let out = &mut out[rows];
+                match self.fit.rows() {
+                    0 => out.fill(f64::NAN),
+                    _ => self.fit.predict(task, block.rows(), output, out),
+                }
+                block.mask(task, out);
             }
-            block.mask(&self.task, out);
-        }
-        Ok(())
+            Ok(())
+        })
     }
 
-    /// The weights, coefficients or probabilities, once a row has been learned.
-    pub fn parameters(&self) -> Option<Vec<f64>> {
-        (self.fit.rows() > 0).then(|| self.fit.parameters(&self.task))
+    /// The weights, coefficients or probabilities, once a row has been learned, with the description
+    /// that names them.
+    pub fn parameters(&self) -> Option<(&Arc<Description>, Vec<f64>)> {
+        (self.fit.rows() > 0).then(|| (&self.task.description, self.fit.parameters(&self.task)))
     }
 
+    /// The losses, notes and parameters, and the bounds that hold with probability 1 − `delta`.
     pub fn summary(&self, delta: f64) -> Result<Summary> {
         check_level("delta", delta)?;
-        let findings = match self.fit.rows() {
-            0 => Findings::unbounded("No row could be learned from, so the model predicts null."),
-            _ => self.fit.findings(&self.task, delta),
+        Ok(self.task.estimator().summarise(Some(self), delta))
+    }
+}
+
+/// Opens stored models one after another. What one shares with the last is decoded and checked once.
+#[derive(Default)]
+pub struct Opener {
+    estimator: Option<Arc<Description>>,
+    latest: Option<(Vec<u8>, Arc<Description>)>,
+    /// The latest description that was resumed, and what it became.
+    resumed: Option<[Arc<Description>; 2]>,
+}
+
+impl Opener {
+    /// An opener that accepts only the models of `estimator`.
+    pub fn of(estimator: &Arc<Description>) -> Self {
+        Self { estimator: Some(Arc::clone(estimator)), ..Self::default() }
+    }
+
+    fn description(&mut self, bytes: &[u8]) -> Result<Arc<Description>> {
+        if let Some((_, latest)) = self.latest.as_ref().filter(|latest| latest.0 == bytes) {
+            return Ok(Arc::clone(latest));
+        }
+        let description = Description::decode(bytes, self.latest.as_ref().map(|latest| &latest.1))?;
+        if let Some(estimator) = &self.estimator {
+            estimator.check_stored(&description)?;
+        }
+        self.latest = Some((bytes.to_vec(), Arc::clone(&description)));
+        Ok(description)
+    }
+
+    pub fn open(&mut self, bytes: &[u8]) -> Result<Model> {
+        let parts = format::open(bytes)?;
+        let description = self.description(&parts.description)?;
+        let group = GroupRecord::decode(&*parts.group).map_err(|_| INCONSISTENT)?;
+        let bounds = if let [lo, hi] = group.bounds[..] { Some((lo, hi)) } else { None };
+        let constants = Constants { bounds, quantile: group.quantile, delay: group.delay };
+        let task = Task::new(&description, constants, group.horizon).map_err(|_| INCONSISTENT)?;
+        let given = self.estimator.as_ref().and_then(|estimator| estimator.estimator().common().horizon);
+        if let Some((given, stored)) = given.zip(task.horizon).filter(|(given, stored)| given != stored) {
+            return Err(Error::OtherEstimator(format!("its horizon is {stored}, not {given}")));
+        }
+        let fit = conversion::open(&task, Some(&parts.state))?;
+        Ok(Model { census: Census::open(&group), fit, task })
+    }
+
+    /// Opens a stored model to learn more rows. The estimator's new experts or categories join it.
+    pub fn resume(&mut self, bytes: &[u8]) -> Result<Model> {
+        let mut model = self.open(bytes)?;
+        let Some(estimator) = &self.estimator else { return Ok(model) };
+        estimator.estimator().check_running()?;
+        let stored = Arc::clone(&model.task.description);
+        let grown = match self.resumed.take() {
+            Some([before, after]) if Arc::ptr_eq(&before, &stored) => after,
+            _ => estimator.resumed(&stored)?,
         };
-        Ok(Summary::new(&self.task, self.fit.rows(), &self.census, findings, self.parameters()))
+        model.widen(&grown)?;
+        self.resumed = Some([stored, grown]);
+        Ok(model)
     }
 }

@@ -11,7 +11,6 @@ use std::sync::LazyLock;
 use bytemuck::{Pod, Zeroable};
 pub use fearless_simd::prelude::*;
 use fearless_simd::{Level, f64x4, mask64x4};
-use serde::{Deserialize, Serialize};
 
 pub type Vector<S> = f64x4<S>;
 
@@ -76,7 +75,7 @@ pub fn out_of_line<T>(kernel: impl FnOnce() -> T) -> T {
 }
 
 /// Four numbers in memory.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Pod, Zeroable, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Pod, Zeroable)]
 #[repr(C, align(32))]
 pub struct Lanes(pub [f64; 4]);
 
@@ -118,6 +117,28 @@ pub fn pack(values: &[f64], vectors: usize) -> Vec<Lanes> {
     let mut lanes = zeros(vectors);
     flat_mut(&mut lanes)[..values.len()].copy_from_slice(values);
     lanes
+}
+
+/// As `pack`, for stored `values`, of which there may be at most `most`.
+pub fn try_pack(values: &[f64], most: usize) -> Option<Vec<Lanes>> {
+    (values.len() <= most).then(|| pack(values, vectors(most)))
+}
+
+/// The first `len` numbers of each of `N` lists whose vectors are kept side by side.
+pub fn unzip<const N: usize>(vectors: &[[Lanes; N]], len: usize) -> [Vec<f64>; N] {
+    std::array::from_fn(|list| (0..len).map(|index| vectors[index / 4][list].0[index % 4]).collect())
+}
+
+/// The reverse of `unzip`, for stored lists that may be shorter than `len`.
+pub fn zip<const N: usize>(lists: [&[f64]; N], len: usize) -> Option<Vec<[Lanes; N]>> {
+    let mut zipped = vec![[Lanes::ZERO; N]; vectors(len)];
+    for (list, values) in lists.into_iter().enumerate() {
+        if values.len() > len {
+            return None;
+        }
+        values.iter().enumerate().for_each(|(index, &value)| zipped[index / 4][list].0[index % 4] = value);
+    }
+    Some(zipped)
 }
 
 /// The vector that holds position `index`, with a one there and zeros elsewhere.

@@ -2,36 +2,85 @@
 
 use std::borrow::Cow;
 use std::ops::Range;
+use std::sync::Arc;
 
-use crate::Kind;
+use indexmap::IndexSet;
+use rayon::prelude::*;
 
-/// Columns of one length. A category is its position among the declared ones.
+use crate::error::require;
+use crate::{Description, Inputs, Result};
+
+/// Distinct texts, each with its position.
+pub type Names = IndexSet<String, foldhash::fast::RandomState>;
+
+/// The texts that a column's numbers stand for.
+#[derive(Clone, Debug, Default)]
+pub struct Dictionary {
+    pub names: Names,
+    /// The column held integers or Booleans, so 1 and true are one value, as are 0 and false.
+    pub truthy: bool,
+}
+
+/// Columns of one length. A text is its position in the column's [`Dictionary`].
 #[derive(Clone, Debug, Default)]
 pub struct Chunk<'a> {
     pub len: usize,
     pub target: Option<Cow<'a, [f64]>>,
     pub inputs: Vec<Cow<'a, [f64]>>,
+    pub weights: Option<Cow<'a, [f64]>>,
 }
 
+/// The dictionaries of a table's text columns.
 #[derive(Clone, Debug, Default)]
+pub struct Dictionaries {
+    /// Without one, a category is its position among the model's.
+    pub target: Option<Dictionary>,
+    /// Empty if no input is text.
+    pub inputs: Vec<Dictionary>,
+}
+
+/// Rows, with the description that names their columns.
+#[derive(Clone, Debug)]
 pub struct Table<'a> {
+    description: Arc<Description>,
     chunks: Vec<Chunk<'a>>,
     /// The row at which each chunk ends.
     ends: Vec<usize>,
+    dictionaries: Option<Arc<Dictionaries>>,
 }
 
+/// From this many rows on, the columns are gathered on all threads.
+const PARALLEL_GATHER: usize = 20_000;
+
 impl<'a> Table<'a> {
-    /// # Panics
-    /// If a column's length is not its chunk's.
-    pub fn new(mut chunks: Vec<Chunk<'a>>) -> Self {
+    pub fn new(description: &Arc<Description>, mut chunks: Vec<Chunk<'a>>) -> Result<Self> {
         chunks.retain(|chunk| chunk.len > 0);
-        let mut end = 0;
-        let ends = chunks.iter().map(|chunk| {
-            assert!(chunk.target.iter().chain(&chunk.inputs).all(|column| column.len() == chunk.len));
-            end += chunk.len;
-            end
-        });
-        Self { ends: ends.collect(), chunks }
+        let (inputs, mut ends) = (description.columns().inputs.len(), Vec::with_capacity(chunks.len()));
+        for chunk in &chunks {
+            require!(
+                chunk.inputs.len() == inputs,
+                "there are {} input columns, not {inputs}",
+                chunk.inputs.len()
+            );
+            for column in chunk.target.iter().chain(&chunk.inputs).chain(&chunk.weights) {
+                require!(
+                    column.len() == chunk.len,
+                    "the columns have {} and {} rows",
+                    column.len(),
+                    chunk.len
+                );
+            }
+            ends.push(ends.last().unwrap_or(&0) + chunk.len);
+        }
+        Ok(Self { description: Arc::clone(description), chunks, ends, dictionaries: None })
+    }
+
+    pub fn with_dictionaries(self, dictionaries: Dictionaries) -> Self {
+        Self { dictionaries: Some(Arc::new(dictionaries)), ..self }
+    }
+
+    pub fn description(&self) -> &Arc<Description> {
+        &self.description
     }
 
     pub fn len(&self) -> usize {
@@ -40,6 +89,23 @@ impl<'a> Table<'a> {
 
     pub fn is_empty(&self) -> bool {
         self.chunks.is_empty()
+    }
+
+    pub(crate) fn has_target(&self) -> bool {
+        self.chunks.iter().any(|chunk| chunk.target.is_some())
+    }
+
+    pub(crate) fn target_dictionary(&self) -> Option<&Dictionary> {
+        self.dictionaries.as_ref()?.target.as_ref()
+    }
+
+    pub(crate) fn dictionary(&self, input: usize) -> Option<&Names> {
+        Some(&self.dictionaries.as_ref()?.inputs.get(input)?.names)
+    }
+
+    /// One input's values in `rows`.
+    pub(crate) fn input(&self, input: usize, rows: Range<usize>) -> impl Iterator<Item = f64> {
+        self.pieces(rows).flat_map(move |(chunk, _, part)| chunk.inputs[input][part].iter().copied())
     }
 
     /// Each chunk that `rows` touches, with its first row and the part touched.
@@ -58,49 +124,66 @@ impl<'a> Table<'a> {
 
     /// The rows at `order`, in that order.
     pub fn take(&self, order: &[u32]) -> Table<'static> {
-        let Some(first) = self.chunks.first() else {
-            return Table::default();
-        };
-        let gather = |parts: Vec<&[f64]>| -> Cow<'static, [f64]> {
+        let gather = |parts: Vec<&[f64]>| -> Option<Cow<'static, [f64]>> {
             let whole = match parts[..] {
+                [] => return None,
                 [only] => Cow::Borrowed(only),
                 _ => Cow::Owned(parts.concat()),
             };
-            order.iter().map(|&row| whole[row as usize]).collect()
+            Some(order.iter().map(|&row| whole[row as usize]).collect())
         };
         let input = |column: usize| gather(self.chunks.iter().map(|chunk| &*chunk.inputs[column]).collect());
-        let targets = || self.chunks.iter().filter_map(|chunk| chunk.target.as_deref()).collect();
-        Table::new(vec![Chunk {
+        let columns = 0..self.description.columns().inputs.len();
+        let chunk = Chunk {
             len: order.len(),
-            target: first.target.is_some().then(|| gather(targets())),
-            inputs: (0..first.inputs.len()).map(input).collect(),
-        }])
+            target: gather(self.chunks.iter().filter_map(|chunk| chunk.target.as_deref()).collect()),
+            weights: gather(self.chunks.iter().filter_map(|chunk| chunk.weights.as_deref()).collect()),
+            inputs: match order.len() {
+                PARALLEL_GATHER.. => columns.into_par_iter().filter_map(input).collect(),
+                _ => columns.filter_map(input).collect(),
+            },
+        };
+        let chunks: Vec<_> = (chunk.len > 0).then_some(chunk).into_iter().collect();
+        Table {
+            description: Arc::clone(&self.description),
+            ends: chunks.iter().map(|chunk| chunk.len).collect(),
+            chunks,
+            dictionaries: self.dictionaries.clone(),
+        }
     }
 
-    /// The same rows with the inputs at `positions`, in that order.
-    pub(crate) fn select(&self, positions: &[usize]) -> Table<'_> {
-        let chunks = self.chunks.iter().map(|chunk| Chunk {
-            len: chunk.len,
-            target: chunk.target.as_deref().map(Cow::Borrowed),
-            inputs: positions.iter().map(|&input| Cow::Borrowed(&*chunk.inputs[input])).collect(),
-        });
-        Table { chunks: chunks.collect(), ends: self.ends.clone() }
+    /// The positions of `rows` by ascending `input`, or `None` if they are in that order.
+    pub(crate) fn order_by(&self, input: usize, rows: Range<usize>) -> Option<Vec<u32>> {
+        if self.input(input, rows.clone()).filter(|key| !key.is_nan()).is_sorted() {
+            return None;
+        }
+        let mut keyed: Vec<_> = self.input(input, rows.clone()).zip(rows.start as u32..).collect();
+        keyed.sort_by(|a, b| a.0.total_cmp(&b.0));
+        Some(keyed.into_iter().map(|(_, row)| row).collect())
     }
 
     /// How many of `rows` can be learned from.
-    pub(crate) fn usable_rows(&self, kind: Kind, rows: Range<usize>) -> usize {
+    pub(crate) fn usable_rows(&self, rows: Range<usize>) -> usize {
+        let layout = self.description.estimator().inputs();
         let count = |(chunk, _, part): (&Chunk, usize, Range<usize>)| {
             let Some(target) = &chunk.target else { return 0 };
-            let has_gaps = |column: &&Cow<[f64]>| has_nan(&column[part.clone()]);
-            let gappy: Vec<_> = chunk.inputs.iter().filter(has_gaps).collect();
-            if gappy.is_empty() && !has_gaps(&target) {
+            let gaps = |column: &Cow<[f64]>| has_nan(&column[part.clone()]);
+            if chunk.weights.is_none() && !gaps(target) && !chunk.inputs.iter().any(gaps) {
                 return part.len();
             }
-            let missing = |row: usize| gappy.iter().filter(|column| column[row].is_nan()).count();
-            part.filter(|&row| !target[row].is_nan() && can_predict(kind, missing(row), chunk.inputs.len()))
-                .count()
+            part.filter(|&row| chunk.is_usable(layout, row)).count()
         };
         self.pieces(rows).map(count).sum()
+    }
+}
+
+impl Chunk<'_> {
+    /// Whether a row can be learned from.
+    pub(crate) fn is_usable(&self, layout: Inputs, row: usize) -> bool {
+        let missing = self.inputs.iter().filter(|column| column[row].is_nan()).count();
+        self.target.as_ref().is_some_and(|target| !target[row].is_nan())
+            && self.weights.as_ref().is_none_or(|weights| weights[row] > 0.0)
+            && can_predict(layout, missing, self.inputs.len())
     }
 }
 
@@ -109,6 +192,6 @@ pub(crate) fn has_nan(values: &[f64]) -> bool {
 }
 
 /// A blend needs one expert; the other estimators need every input.
-pub(crate) fn can_predict(kind: Kind, missing: usize, inputs: usize) -> bool {
-    missing == 0 || (kind == Kind::Mixture && missing < inputs)
+pub(crate) fn can_predict(layout: Inputs, missing: usize, inputs: usize) -> bool {
+    missing == 0 || (layout == Inputs::Experts && missing < inputs)
 }

@@ -9,6 +9,7 @@ import polars as pl
 
 from polars_otb import _native
 from polars_otb._estimator import Estimator
+from polars_otb._packing import pack
 from polars_otb.batch._cluster import fit_on_cluster
 from polars_otb.batch._local import fit_locally
 from polars_otb.batch._segments import MODEL, Segments, first_description, names, read_models
@@ -27,13 +28,13 @@ from polars_otb.batch._stream import (
 
 def stored_estimator(models: pl.DataFrame, by: list[str]) -> Estimator:
     """The estimator that a table of models carries."""
-    estimator, derived = first_description(models, by)
-    if derived:
+    stored = first_description(models, by)
+    if stored.computed:
         raise DataError(
             "the models were fitted on computed columns, which their names do not rebuild; "
             "pass estimator= in Python, or fit on stored columns"
         )
-    return estimator
+    return stored.estimator
 
 
 def fit(
@@ -137,11 +138,13 @@ def score(
     """`predict`, which shows `observe` each batch's predictions and how many rows had no model."""
     models = models.drop_nulls(MODEL)
     packed, segments = (
-        estimator._packed(learns=False, output=output),
+        estimator._queries(output),
         Segments(by, rows.collect_schema(), models),
     )
     with located(models, by):
-        scorer = _native.Scorer(estimator._call(output=output), prototype(rows, packed), models[MODEL])
+        scorer = _native.Scorer(
+            estimator._call(estimator._lenient_slots, output=output), prototype(rows, packed), models[MODEL]
+        )
 
     def apply(batch: pl.DataFrame) -> pl.Series:
         numbers = segments.number(batch, grow=False)
@@ -170,16 +173,16 @@ def online(
     rows, keys = lazy(frame), names(by)
     estimator._require_horizon()
     check_rowwise(estimator, rows)
-    packed, call = estimator._packed(learns=True), estimator._call(output=estimator._output(output, q))
+    packed, call = pack(estimator._slots), estimator._call(delay=1, output=estimator._output(output, q))
 
     def start() -> Callable[[pl.DataFrame], pl.Series]:
         segments = Segments(keys, rows.collect_schema())
         with located(empty(rows), keys):
-            follower = _native.Follower(call, prototype(rows, packed))
+            follower = _native.Follower(call, prototype(rows, packed), pl.Series(dtype=pl.Binary))
 
         def follow(batch: pl.DataFrame) -> pl.Series:
             with located(batch, keys):
-                return follower.predict(segments.number(batch), batch[PACKED])
+                return follower.predict(segments.number(batch), batch[PACKED])[0]
 
         return follow
 

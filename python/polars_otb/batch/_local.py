@@ -8,9 +8,10 @@ import polars as pl
 
 from polars_otb import _native
 from polars_otb._estimator import Estimator
+from polars_otb._packing import pack
 from polars_otb.batch._order import ordered_batches
 from polars_otb.batch._segments import MODEL, Segments
-from polars_otb.batch._stream import BATCH_ROWS, FILE, PACKED, located, prototype
+from polars_otb.batch._stream import FILE, PACKED, located, prototype
 
 
 def fit_locally(
@@ -27,7 +28,7 @@ def fit_locally(
         for name in dict.fromkeys([*by, *order_by, FILE])
         if name != FILE or FILE in rows.collect_schema()
     ]
-    rows = rows.select(*map(pl.selectors.by_name, carried), estimator._packed(learns=True).alias(PACKED))
+    rows = rows.select(*map(pl.selectors.by_name, carried), pack(estimator._slots).alias(PACKED))
     packed = prototype(rows, pl.col(PACKED))
     stored = pl.DataFrame(schema={MODEL: pl.Binary}) if earlier is None else earlier
     with located(stored, by):
@@ -38,9 +39,5 @@ def fit_locally(
         if progress:
             progress(batch.height)
     keys = segments.keys()
-    models = [pl.Series(dtype=pl.Binary)]
-    # In parts, so that the states are freed as their bytes are made.
-    for first in range(0, keys.height, BATCH_ROWS):
-        with located(keys, by, first):
-            models.append(fitter.take(BATCH_ROWS))
-    return pl.DataFrame([*(keys[key] for key in by), pl.concat(models).alias(MODEL)])
+    with located(keys, by):
+        return pl.DataFrame([*(keys[key] for key in by), fitter.take().alias(MODEL)])

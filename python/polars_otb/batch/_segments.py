@@ -7,8 +7,7 @@ from collections.abc import Iterable
 import polars as pl
 
 from polars_otb import _native
-from polars_otb._estimator import Estimator
-from polars_otb._stored import describe
+from polars_otb._stored import Stored, describe
 from polars_otb.batch._stream import FILE, DataError, Frame, lazy, located
 
 MODEL = "model"
@@ -33,8 +32,8 @@ def read_models(models: Frame, by: str | Iterable[str] | None) -> tuple[pl.DataF
     return table, keys
 
 
-def first_description(models: pl.DataFrame, by: list[str]) -> tuple[Estimator, bool]:
-    """The first model's estimator, and whether it was fitted on computed columns."""
+def first_description(models: pl.DataFrame, by: list[str]) -> Stored:
+    """What the first model says of how it was fitted."""
     row = models[MODEL].is_not_null().arg_max()
     if row is None or models[MODEL][row] is None:
         raise DataError("the table holds no model, and so no estimator; fit one first")

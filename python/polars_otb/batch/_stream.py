@@ -11,6 +11,7 @@ import polars as pl
 from polars.io.plugins import register_io_source
 
 from polars_otb._estimator import Estimator
+from polars_otb._lineage import is_rowwise
 
 Frame: TypeAlias = pl.LazyFrame | pl.DataFrame | str | os.PathLike[str]
 
@@ -54,21 +55,9 @@ def prototype(frame: pl.LazyFrame, packed: pl.Expr) -> pl.Series:
 
 def check_rowwise(estimator: Estimator, frame: pl.LazyFrame) -> None:
     """Refuses expressions that look at other rows, which here would be other segments' rows."""
-    sample = None
-    for expr in estimator._columns():
-        if expr.meta.is_column_selection(allow_aliasing=True) or expr.meta.is_literal():
-            continue
-        if hasattr(expr.meta, "is_row_separable"):
-            rowwise = expr.meta.is_row_separable()
-        else:
-            # Polars 1 cannot tell, so see whether the first rows' values depend on their neighbours.
-            sample = frame.head(64).collect() if sample is None else sample
-            alone = (
-                part.select(pl.int_range(pl.len()).alias(PACKED), expr) for part in sample.iter_slices(1)
-            )
-            together = sample.select(pl.int_range(pl.len()).alias(PACKED), expr).drop(PACKED)
-            rowwise = sample.is_empty() or pl.concat(alone).drop(PACKED).equals(together)
-        if not rowwise:
+    for expr in (slot.expr for slot in estimator._slots if slot.described["expression"]):
+        is_read = all(name in frame.collect_schema() for name in expr.meta.root_names())
+        if is_read and not is_rowwise(expr, frame.collect_schema()):
             raise DataError(
                 f"{expr} depends on other rows, and a batch job never holds a whole segment; "
                 "add it as a column first, with over() if it belongs to the segment"

@@ -9,6 +9,7 @@ from typing import Any, NoReturn
 
 from polars_otb._estimator import Estimator
 from polars_otb._native import __version__
+from polars_otb._options import Option, options_of
 from polars_otb._stored import ESTIMATORS
 
 _EXAMPLES = """\
@@ -19,61 +20,6 @@ examples:
   otb predict models.parquet tomorrow.csv -o scored.parquet
   otb report models.parquet -o report.html
 """
-
-_PURPOSES = {
-    "Mixture": "blend forecasts",
-    "Discrete": "estimate a distribution over categories",
-    "Linear": "fit a linear regression",
-    "Logistic": "estimate the probability of a 0/1 target",
-    "Gaussian": "estimate a conditional density",
-}
-
-#: The option for each of the estimators' arguments.
-_OPTIONS: dict[str, dict[str, Any]] = {
-    "target": {"required": True, "metavar": "COLUMN", "help": "the column to predict"},
-    "experts": {
-        "required": True,
-        "nargs": "+",
-        "metavar": "COLUMN",
-        "help": "the forecasts; an empty one abstains",
-    },
-    "features": {
-        "required": True,
-        "nargs": "+",
-        "metavar": "COLUMN",
-        "help": "the numeric or Boolean inputs",
-    },
-    "categories": {
-        "nargs": "+",
-        "metavar": "VALUE",
-        "help": "every value of the target (default: those in DATA)",
-    },
-    "method": {"help": "auto (the default) needs no tuning; the others are published algorithms"},
-    "loss": {"choices": ["squared", "log", "absolute", "pinball"], "help": "default: squared"},
-    "quantile": {"type": float, "help": "the level of the pinball loss"},
-    "bounds": {
-        "nargs": 2,
-        "type": float,
-        "metavar": ("LO", "HI"),
-        "help": "the target's known range; needed for a guarantee",
-    },
-    "out_of_bounds": {
-        "choices": ["raise", "clip"],
-        "help": "what to do with a target outside --bounds (default: raise)",
-    },
-    "prior": {"nargs": "+", "type": float, "metavar": "WEIGHT", "help": "a starting weight for each expert"},
-    "smoothing": {"type": float, "help": "the reference distribution's share in each prediction"},
-    "radius": {"type": float, "help": "the largest norm of the coefficients to compete with"},
-    "feature_norm": {"type": float, "help": "the largest norm of a row, intercept included"},
-    "intercept": {"action": argparse.BooleanOptionalAction, "help": "add a constant feature (the default)"},
-    "noise": {"type": float, "help": "the standard deviation around the mean (default: learned)"},
-    "reference": {"choices": ["uniform", "two_point"], "help": "the reference density (default: uniform)"},
-    "average": {"choices": ["all", "checkpoints", "last"], "help": "how iterates become one model"},
-    "half_life": {"type": float, "metavar": "ROWS", "help": "forget: a row counts half after this many more"},
-    "horizon": {"type": int, "metavar": "ROWS", "help": "the sample size, for methods that depend on it"},
-    "particles": {"type": int, "help": "the sample's size for --method ewa (default: 2048)"},
-    "seed": {"type": int, "help": "the seed for sampling (default: 0)"},
-}
 
 
 class _Parser(argparse.ArgumentParser):
@@ -90,6 +36,20 @@ class _Parser(argparse.ArgumentParser):
 def estimator_arguments(cls: type[Estimator], arguments: argparse.Namespace) -> dict[str, Any]:
     given = {field.name: getattr(arguments, field.name) for field in dataclasses.fields(cls)}
     return {name: value for name, value in given.items() if value is not None}
+
+
+def _flag(field: dataclasses.Field[Any], option: Option) -> dict[str, Any]:
+    """What argparse needs to know of an estimator's argument."""
+    if option.parse is bool:
+        return {"action": argparse.BooleanOptionalAction, "help": option.help}
+    return {
+        "required": field.default is dataclasses.MISSING,
+        "type": option.parse,
+        "nargs": option.words,
+        "metavar": option.metavar,
+        "choices": option.choices or None,
+        "help": option.help,
+    }
 
 
 def _add_data(command: argparse.ArgumentParser) -> None:
@@ -140,7 +100,7 @@ def parser() -> argparse.ArgumentParser:
     estimators = fit.add_subparsers(dest="estimator", required=True, metavar="ESTIMATOR")
     for name, cls in ESTIMATORS.items():
         command = estimators.add_parser(
-            name.lower(), help=_PURPOSES[name], description=f"For each segment, {_PURPOSES[name]}."
+            name.lower(), help=cls._PURPOSE, description=f"For each segment, {cls._PURPOSE}."
         )
         command.set_defaults(cls=cls)
         command.add_argument(
@@ -149,8 +109,9 @@ def parser() -> argparse.ArgumentParser:
         _add_fitting(command)
         options = command.add_argument_group("the estimator")
         for field in dataclasses.fields(cls):
-            methods: dict[str, Any] = {"choices": cls._METHODS} if field.name == "method" else {}
-            options.add_argument(f"--{field.name.replace('_', '-')}", **_OPTIONS[field.name] | methods)
+            options.add_argument(
+                f"--{field.name.replace('_', '-')}", **_flag(field, options_of(cls)[field.name])
+            )
 
     _add_fitting(on_models("update", "go on learning from new rows; new segments start afresh"))
 

@@ -7,9 +7,7 @@ from importlib import resources
 
 import polars as pl
 
-from polars_otb._discrete import Discrete
 from polars_otb._mixture import Mixture
-from polars_otb._regression import Gaussian, Linear, Logistic
 from polars_otb._summaries import Summaries
 
 #: The largest weights, coefficients or probabilities kept for each segment.
@@ -20,14 +18,6 @@ _FEW_ROWS = 30
 _CLOSE = 2.0
 #: A blend keeps up when its loss exceeds the best forecast's by at most this share, or by chance.
 _KEEPS_UP = 0.02
-
-_PURPOSES = {
-    Mixture: "blends forecasts of",
-    Linear: "predicts",
-    Logistic: "estimates the chance of",
-    Gaussian: "estimates the likely range of",
-    Discrete: "estimates how often each value occurs in",
-}
 
 
 def _verdict(found: Summaries, logarithmic: bool) -> pl.Expr:
@@ -49,7 +39,7 @@ def _verdict(found: Summaries, logarithmic: bool) -> pl.Expr:
 
 def render(found: Summaries, delta: float) -> str:
     estimator = found.estimator
-    loss = getattr(estimator, "loss", "squared" if isinstance(estimator, Linear) else "log")
+    loss = getattr(estimator, "loss", getattr(estimator, "_LOSS", None))
     entry = pl.element().struct
     largest = pl.col(found.parameters).list.eval(
         pl.element().sort_by(-entry["value"].abs()).head(_PARAMETERS)
@@ -64,7 +54,7 @@ def render(found: Summaries, delta: float) -> str:
         values=largest.list.eval(entry["value"].round_sig_figs(4)),
     )
     data = {
-        "purpose": _PURPOSES[type(estimator)],
+        "purpose": estimator._DOES,
         "target": estimator.target,
         "keys": found.keys.columns,
         "loss": loss,

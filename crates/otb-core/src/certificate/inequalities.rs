@@ -3,8 +3,8 @@
 use libm::{exp, log, log1p};
 
 use crate::Result;
+use crate::arguments::check_level;
 use crate::error::require;
-use crate::spec::check_level;
 
 /// Theorem 1: the excess risk of the average of `rows` iterates with shifted regret `regret`, for
 /// a loss that is `exp_concavity`-exp-concave and whose differences are at most `loss_range`.

@@ -1,14 +1,12 @@
 //! A check that the targets could be independent draws from one distribution.
 
-use serde::{Deserialize, Serialize};
-
 /// A correlation is reported when it is this many standard errors from zero ...
 const STANDARD_ERRORS: f64 = 4.0;
 /// ... and large enough to matter.
 const LEAST_CORRELATION: f64 = 0.2;
 
 /// Sums of the targets, measured from the first one.
-#[derive(Clone, Copy, Default, Serialize, Deserialize)]
+#[derive(Clone, Copy, Default)]
 pub struct OrderWatch {
     first: f64,
     last: f64,
@@ -19,6 +17,15 @@ pub struct OrderWatch {
 }
 
 impl OrderWatch {
+    pub fn store(self) -> Vec<f64> {
+        vec![self.first, self.last, self.sum, self.squares, self.by_position, self.squared_steps]
+    }
+
+    pub fn open(stored: &[f64]) -> Self {
+        let [first, last, sum, squares, by_position, squared_steps] = stored.try_into().unwrap_or_default();
+        Self { first, last, sum, squares, by_position, squared_steps }
+    }
+
     /// Adds the targets that follow `seen` earlier ones.
     pub fn add(&mut self, seen: u64, targets: &[f64]) {
         let mut watch = *self;

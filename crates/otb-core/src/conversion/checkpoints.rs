@@ -2,37 +2,40 @@
 //!
 //! The copies are themselves an online sequence, so the observed bounds cover their average.
 
-use serde::{Deserialize, Serialize};
+use std::any::Any;
 
 use super::schedule::{Clock, suffix_start};
-use super::{Conversion, Fit, Outlook};
+use super::{Fit, Online, Outlook, write_state};
 use crate::block::{BLOCK_ROWS, Rows};
 use crate::certificate::{Evidence, Findings};
-use crate::format::Writer;
+use crate::format::records::{CheckpointRecord, CheckpointsRecord};
 use crate::learner::{Frozen, Learner, Purpose, State};
-use crate::spec::Method;
 use crate::{Output, Result, Task};
 
-#[derive(Serialize, Deserialize)]
-struct Checkpoint<F> {
+const NO_A_PRIORI: &str =
+    "Checkpoint averaging has no a_priori_bound: it belongs to the paper's own methods, with average='all'.";
+
+struct Checkpoint<L: Learner> {
     /// The rows learned when the copy was made, and when the next one is.
     start: u64,
     end: u64,
-    copy: F,
-    evidence: Evidence,
+    copy: L::Frozen,
+    evidence: Evidence<L::Rivals>,
 }
 
-#[derive(Serialize, Deserialize)]
-#[serde(bound = "")]
 pub struct Checkpoints<L: Learner> {
     learner: L,
     clock: Clock,
     /// Whether the learner stands at a checkpoint whose copy has not been made.
     due: bool,
-    kept: Vec<Checkpoint<L::Frozen>>,
+    kept: Vec<Checkpoint<L>>,
 }
 
 impl<L: Learner> Checkpoints<L> {
+    pub fn new(task: &Task) -> Self {
+        Self { learner: L::new(task, Purpose::Freeze), clock: Clock::START, due: false, kept: Vec::new() }
+    }
+
     /// Calls `read` with the copies, each weighted by the rows it was scored on.
     fn with_copies<T>(&self, task: &Task, read: impl FnOnce(&[(f64, &L::Frozen)]) -> T) -> T {
         let Some(first) = self.kept.first() else {
@@ -40,29 +43,51 @@ impl<L: Learner> Checkpoints<L> {
             return read(&[(1.0, &self.learner.freeze(task))]);
         };
         let total = (self.clock.rows - first.start) as f64;
-        let share = |kept: &Checkpoint<_>| (kept.end.min(self.clock.rows) - kept.start) as f64 / total;
+        let share = |kept: &Checkpoint<L>| (kept.end.min(self.clock.rows) - kept.start) as f64 / total;
         read(&self.kept.iter().map(|kept| (share(kept), &kept.copy)).collect::<Vec<_>>())
     }
 }
 
 impl<L: Learner> State for Checkpoints<L> {
-    fn restore(&mut self, task: &Task) -> bool {
-        let rows = self.clock.rows;
-        self.clock.is_valid()
-            && self.learner.restore(task)
-            && self.kept.iter_mut().all(|kept| {
-                kept.start < kept.end.min(rows) && kept.copy.restore(task) && kept.evidence.restore(task)
-            })
-    }
-}
+    type Record = CheckpointsRecord<L::Record, <L::Frozen as State>::Record, <L::Rivals as State>::Record>;
 
-impl<L: Learner> Conversion for Checkpoints<L> {
-    fn new(task: &Task) -> Self {
-        Self { learner: L::new(task, Purpose::Freeze), clock: Clock::START, due: false, kept: Vec::new() }
+    fn store(&self, task: &Task) -> Self::Record {
+        let kept = self.kept.iter().map(|kept| CheckpointRecord {
+            start: kept.start,
+            end: kept.end,
+            copy: Some(kept.copy.store(task)),
+            evidence: Some(kept.evidence.store(task)),
+        });
+        let Clock { rows, next } = self.clock;
+        CheckpointsRecord {
+            learner: Some(self.learner.store(task)),
+            rows,
+            next,
+            due: self.due,
+            kept: kept.collect(),
+        }
+    }
+
+    fn open(task: &Task, record: Self::Record) -> Option<Self> {
+        let CheckpointsRecord { learner, rows, next, due, kept } = record;
+        let kept = kept.into_iter().map(|CheckpointRecord { start, end, copy, evidence }| {
+            let (copy, evidence) = (State::open(task, copy?)?, State::open(task, evidence?)?);
+            (start < end.min(rows)).then_some(Checkpoint { start, end, copy, evidence })
+        });
+        Some(Self {
+            learner: L::open(task, learner?)?,
+            clock: Clock::open(rows, next)?,
+            due,
+            kept: kept.collect::<Option<_>>()?,
+        })
     }
 }
 
 impl<L: Learner> Fit for Checkpoints<L> {
+    fn looks_ahead(&self) -> bool {
+        true
+    }
+
     fn learn(&mut self, task: &Task, mut rows: Rows, outlook: Outlook) {
         // A copy that ends before this row will be gone before anyone looks, so it is never made.
         let horizon = suffix_start(task, outlook.rows.max(self.clock.rows + rows.len() as u64));
@@ -98,15 +123,10 @@ impl<L: Learner> Fit for Checkpoints<L> {
     fn findings(&self, task: &Task, delta: f64) -> Findings {
         let mut evidence = Evidence::new(task);
         self.kept.iter().for_each(|kept| evidence.merge(&kept.evidence));
-        let cure = match task.method() {
-            Method::Auto | Method::Kt | Method::Laplace => "it belongs to the paper's own methods",
-            _ => "it needs average='all'",
-        };
-        Findings {
-            a_priori_bound: Err(format!("Checkpoint averaging has no a_priori_bound: {cure}.")),
-            sampler: self.learner.sampler(),
-            ..evidence.findings(task, L::worst_loss(task, self.clock.rows), delta)
-        }
+        let mut findings = evidence.findings(task, L::worst_loss(task, self.clock.rows), delta);
+        findings.a_priori_bound = Err(NO_A_PRIORI.into());
+        self.learner.report(task, &mut findings);
+        findings
     }
 
     fn rows(&self) -> u64 {
@@ -121,7 +141,15 @@ impl<L: Learner> Fit for Checkpoints<L> {
         (L::cost(task, rows), 0.0)
     }
 
-    fn write(&self, writer: &mut Writer) {
-        writer.write(self);
+    fn write(&self, task: &Task, bytes: &mut Vec<u8>) {
+        write_state(self, task, bytes);
+    }
+
+    fn learner(&self) -> &dyn Any {
+        &self.learner
+    }
+
+    fn into_online(self: Box<Self>, task: &Task) -> Box<dyn Online> {
+        super::woken(self.learner, task)
     }
 }

@@ -1,9 +1,10 @@
 //! The online learner on its own, with no averaging.
 
 use crate::block::{Block, Row, Rows};
+use crate::format::INCONSISTENT;
 use crate::learner::Learner;
 use crate::simd::Simd;
-use crate::{Output, Task};
+use crate::{Output, Result, Task};
 
 pub trait Online: Send + Sync {
     /// Predicts each row of `block`, then learns it.
@@ -12,6 +13,8 @@ pub trait Online: Send + Sync {
     fn predict(&mut self, task: &Task, row: Row, output: Output) -> f64;
     fn parameters(&self, task: &Task, row: Row) -> Vec<f64>;
     fn cost(&self, task: &Task, rows: u64) -> f64;
+    /// The same learner for a task with more inputs.
+    fn widened(&self, task: &Task, wider: &Task) -> Result<Box<dyn Online>>;
 }
 
 impl<L: Learner> Online for L {
@@ -35,6 +38,10 @@ impl<L: Learner> Online for L {
     fn cost(&self, task: &Task, rows: u64) -> f64 {
         L::cost(task, rows)
     }
+
+    fn widened(&self, task: &Task, wider: &Task) -> Result<Box<dyn Online>> {
+        Ok(Box::new(L::open(wider, self.store(task)).ok_or(INCONSISTENT)?))
+    }
 }
 
 #[inline(always)]
@@ -54,7 +61,7 @@ fn run<S: Simd>(
         }
         let row = rows.get(index);
         *out = learner.predict(simd, task, row, output);
-        if !row.y.is_nan() {
+        if !row.y.is_nan() && row.weight > 0.0 {
             learner.update(simd, task, Row { y: task.clip(row.y), ..row });
         }
     }

@@ -7,19 +7,19 @@ use crate::Task;
 /// The row count of the checkpoint after the one at `rows`. Gaps grow by an eleventh, about
 /// 2^(1/8), but stay within an eighth of a half-life.
 pub fn next_checkpoint(task: &Task, rows: u64) -> u64 {
-    let longest = task.spec().half_life.map_or(u64::MAX, |half_life| (half_life / 8.0).ceil() as u64);
+    let longest = task.half_life().map_or(u64::MAX, |half_life| (half_life / 8.0).ceil() as u64);
     rows + rows.div_ceil(11).clamp(1, longest)
 }
 
 /// A model of `rows` rows averages the copies that were scored on a row at or after this one: the
 /// last third of the rows, and at most half a half-life.
 pub fn suffix_start(task: &Task, rows: u64) -> u64 {
-    let longest = task.spec().half_life.map_or(u64::MAX, |half_life| (half_life / 2.0).ceil() as u64);
+    let longest = task.half_life().map_or(u64::MAX, |half_life| (half_life / 2.0).ceil() as u64);
     rows - rows.div_ceil(3).min(longest)
 }
 
 /// Counts rows towards the next checkpoint.
-#[derive(Clone, Copy, serde::Serialize, serde::Deserialize)]
+#[derive(Clone, Copy)]
 pub struct Clock {
     pub rows: u64,
     pub next: u64,
@@ -44,7 +44,8 @@ impl Clock {
         reached
     }
 
-    pub fn is_valid(self) -> bool {
-        self.rows < self.next && self.next < crate::limits::ROWS
+    /// A stored clock, if it can run.
+    pub fn open(rows: u64, next: u64) -> Option<Self> {
+        (rows < next && next < crate::limits::ROWS).then_some(Self { rows, next })
     }
 }

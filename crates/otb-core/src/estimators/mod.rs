@@ -1,60 +1,45 @@
-//! The learners, and the one table that says which serves which task.
+//! The estimators. Each folder holds all that is one estimator's own.
 
 pub mod discrete;
-mod glm;
+pub mod gaussian;
+pub mod linear;
+pub mod logistic;
 pub mod mixture;
+pub(crate) mod regression;
 
-use crate::conversion::{AllIterates, Checkpoints, Conversion, Fit, Online};
-use crate::format::Reader;
-use crate::learner::{Averaging, Learner, Purpose};
-use crate::spec::{Average, Method};
-use crate::{Kind, Result, Task};
+use std::sync::Arc;
 
-type OpenFit = fn(&Task, Option<&mut Reader>) -> Result<Box<dyn Fit>>;
+pub use discrete::Discrete;
+pub use gaussian::Gaussian;
+pub use linear::Linear;
+pub use logistic::Logistic;
+pub use mixture::Mixture;
+use serde::de::DeserializeOwned;
+use serde_json::{Map, Value};
 
-struct Entry {
-    online: fn(&Task) -> Box<dyn Online>,
-    checkpoints: OpenFit,
-    /// The conversion that the method defines for itself.
-    own: OpenFit,
-}
+use crate::error::require;
+use crate::{Error, Estimator, Result};
 
-fn entry<L: Learner, Own: Conversion>() -> Entry {
-    Entry {
-        online: |task| Box::new(L::new(task, Purpose::Online)),
-        checkpoints: Checkpoints::<L>::open,
-        own: Own::open,
+/// The estimator of that kind, from its arguments under the names that users type.
+pub fn from_arguments(kind: &str, arguments: Map<String, Value>) -> Result<Arc<dyn Estimator>> {
+    match kind {
+        "Mixture" => parse::<Mixture>(arguments),
+        "Discrete" => parse::<Discrete>(arguments),
+        "Linear" => parse::<Linear>(arguments),
+        "Logistic" => parse::<Logistic>(arguments),
+        "Gaussian" => parse::<Gaussian>(arguments),
+        _ => Err(Error::Argument(format!("there is no estimator '{kind}'"))),
     }
 }
 
-fn averaged<L: Averaging>() -> Entry {
-    entry::<L, AllIterates<L>>()
-}
-
-fn checkpointed<L: Learner>() -> Entry {
-    entry::<L, Checkpoints<L>>()
-}
-
-fn lookup(task: &Task) -> Entry {
-    match (task.kind(), task.method()) {
-        (Kind::Mixture, _) => averaged::<mixture::Blend>(),
-        (Kind::Discrete, Method::Suffix) => averaged::<discrete::Suffix>(),
-        (Kind::Discrete, _) => entry::<discrete::AddConstant, discrete::FinalCounts>(),
-        (_, Method::Vaw) => averaged::<glm::Vaw>(),
-        (_, Method::Ewa) => averaged::<glm::Sampler>(),
-        (Kind::Logistic, _) => checkpointed::<glm::Laplace>(),
-        (Kind::Linear | Kind::Gaussian, _) => checkpointed::<glm::Ridge>(),
+fn parse<E: Estimator + DeserializeOwned + Default>(
+    arguments: Map<String, Value>,
+) -> Result<Arc<dyn Estimator>> {
+    let known = E::default().all_arguments();
+    for name in arguments.keys() {
+        require!(known.contains_key(name), "{} has no argument '{name}'", E::default().kind());
     }
-}
-
-pub fn online(task: &Task) -> Box<dyn Online> {
-    (lookup(task).online)(task)
-}
-
-/// A new fit, or the one that `stored` holds.
-pub fn fit(task: &Task, stored: Option<&mut Reader>) -> Result<Box<dyn Fit>> {
-    match task.spec().averaging() {
-        Average::Checkpoints => (lookup(task).checkpoints)(task, stored),
-        Average::All | Average::Last => (lookup(task).own)(task, stored),
-    }
+    let estimator: E =
+        serde_json::from_value(arguments.into()).map_err(|error| Error::Argument(error.to_string()))?;
+    Ok(Arc::new(estimator))
 }

@@ -3,25 +3,21 @@
 //! The normal matrix is kept as L D Lᵀ and updated by Gentleman's square-root-free rotations. Unlike
 //! an updated inverse, this does not depend on the features' scales and does not drift.
 
-use serde::{Deserialize, Serialize};
-
-use super::{Gram, triangle};
+use super::{Gram, position, stored_side, triangle};
 use crate::Task;
-use crate::learner::State;
 use crate::simd::*;
 
-#[derive(Clone, Serialize, Deserialize)]
+#[derive(Clone)]
 pub struct Factor {
     /// L in 4 × 4 tiles, listed by column from the diagonal down; a tile holds its four columns.
     /// The target is its last row. Entries on and above the diagonal are never read.
     tiles: Vec<[Lanes; 4]>,
     /// 1/D. Zero takes a coordinate out of the model, as it does the target and the padding.
     inverse_pivots: Vec<Lanes>,
-    #[serde(skip)]
     work: Work,
 }
 
-#[derive(Clone, Default)]
+#[derive(Clone)]
 struct Work {
     /// The features and the one; so also the target's position.
     size: usize,
@@ -40,21 +36,47 @@ pub struct Solved {
     pub leverage: f64,
 }
 
-impl State for Factor {
-    fn restore(&mut self, task: &Task) -> bool {
+impl Work {
+    fn new(task: &Task) -> Self {
         let stride = task.stride();
-        self.work = Work {
+        Self {
             size: task.inputs() + 1,
             row: zeros(stride),
             residual: zeros(stride),
             solved: zeros(stride),
             rotations: vec![[Lanes::ZERO; 2]; stride],
-        };
-        self.inverse_pivots.len() == stride && self.tiles.len() == triangle(stride)
+        }
     }
 }
 
 impl Factor {
+    /// A triangle laid out as a [`Gram`]'s, with 1/D on the diagonal and L's entry for each other pair.
+    pub fn store(&self, task: &Task) -> Vec<f64> {
+        let mut entries = Vec::with_capacity(triangle(task.inputs() + 2));
+        for i in 0..task.inputs() + 2 {
+            let a = position(task, i);
+            entries.extend((0..i).map(|j| position(task, j)).map(|b| self.entry(a.max(b), a.min(b))));
+            entries.push(flat(&self.inverse_pivots)[a]);
+        }
+        entries
+    }
+
+    pub fn open(task: &Task, entries: &[f64]) -> Option<Self> {
+        let tiles = vec![[Lanes::ZERO; 4]; triangle(task.stride())];
+        let mut factor = Self { tiles, inverse_pivots: zeros(task.stride()), work: Work::new(task) };
+        let mut next = entries.iter();
+        for i in 0..stored_side(task, entries.len())? {
+            let a = position(task, i);
+            for (b, &entry) in (0..i).map(|j| position(task, j)).zip(&mut next) {
+                let (row, column) = (a.max(b), a.min(b));
+                let tile = factor.tile(row, column);
+                factor.tiles[tile][column % 4].0[row % 4] = entry;
+            }
+            flat_mut(&mut factor.inverse_pivots)[a] = *next.next()?;
+        }
+        Some(factor)
+    }
+
     /// Factors `gram` with `penalty(i)` added to its diagonal. An infinite penalty drops a coordinate.
     pub fn of(task: &Task, gram: &Gram, penalty: impl Fn(usize) -> f64) -> Self {
         let (size, stride) = (task.inputs() + 1, task.stride());
@@ -64,9 +86,7 @@ impl Factor {
             .enumerate()
             .for_each(|(i, pivot)| *pivot = penalty(i));
         let tiles = eliminate(gram, size, &mut inverse_pivots);
-        let mut factor = Self { tiles, inverse_pivots, work: Work::default() };
-        factor.restore(task);
-        factor
+        Self { tiles, inverse_pivots, work: Work::new(task) }
     }
 
     /// Solves for `x − origin`, whose target slot must be zero.
@@ -145,9 +165,12 @@ impl Factor {
 
     /// The entry of L in a row below the column.
     fn entry(&self, row: usize, column: usize) -> f64 {
+        self.tiles[self.tile(row, column)][column % 4].0[row % 4]
+    }
+
+    fn tile(&self, row: usize, column: usize) -> usize {
         let stride = self.inverse_pivots.len();
-        self.tiles[triangle(stride) - triangle(stride - column / 4) + row / 4 - column / 4][column % 4].0
-            [row % 4]
+        triangle(stride) - triangle(stride - column / 4) + row / 4 - column / 4
     }
 
     /// Each coordinate in the model, with its 1/D.

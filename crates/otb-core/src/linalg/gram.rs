@@ -1,28 +1,38 @@
 //! The sum of the outer products of rows.
 
-use serde::{Deserialize, Serialize};
-
-use super::triangle;
+use super::{position, stored_side, triangle};
 use crate::Task;
-use crate::learner::State;
 use crate::simd::*;
 
 /// The lower triangle, in 4 × 4 tiles listed row by row.
-#[derive(Clone, Serialize, Deserialize)]
+#[derive(Clone)]
 pub struct Gram {
     tiles: Vec<[Lanes; 4]>,
-    #[serde(skip)]
     stride: usize,
 }
 
-impl State for Gram {
-    fn restore(&mut self, task: &Task) -> bool {
-        self.stride = task.stride();
-        self.tiles.len() == triangle(self.stride)
-    }
-}
-
 impl Gram {
+    /// The lower triangle row by row, in the stored order of the columns.
+    pub fn store(&self, task: &Task) -> Vec<f64> {
+        let mut entries = Vec::with_capacity(triangle(task.inputs() + 2));
+        for i in 0..task.inputs() + 2 {
+            entries.extend((0..=i).map(|j| self.get(position(task, i), position(task, j))));
+        }
+        entries
+    }
+
+    pub fn open(task: &Task, entries: &[f64]) -> Option<Self> {
+        let (mut gram, mut next) = (Self::new(task), entries.iter());
+        for i in 0..stored_side(task, entries.len())? {
+            for (j, &entry) in (0..=i).zip(&mut next) {
+                let (a, b) = (position(task, i), position(task, j));
+                let (a, b) = (a.max(b), a.min(b));
+                gram.tiles[triangle(a / 4) + b / 4][a % 4].0[b % 4] = entry;
+            }
+        }
+        Some(gram)
+    }
+
     pub fn new(task: &Task) -> Self {
         Self { tiles: vec![[Lanes::ZERO; 4]; triangle(task.stride())], stride: task.stride() }
     }

@@ -11,6 +11,33 @@ pub use factor::{Factor, Solved};
 pub use gram::Gram;
 pub use tridiagonal::Tridiagonal;
 
+use crate::Task;
+use crate::simd::*;
+
+/// Where a stored column is in a row. Stored columns are the one, the target and then the features,
+/// so that a record from before a level joined is the start of one from after.
+#[inline(always)]
+fn position(task: &Task, stored: usize) -> usize {
+    if stored < 2 { task.inputs() + stored } else { stored - 2 }
+}
+
+/// The side of a stored triangle with that many entries, if it fits `task`.
+fn stored_side(task: &Task, entries: usize) -> Option<usize> {
+    (2..=task.inputs() + 2).rev().find(|&side| triangle(side) == entries)
+}
+
+pub fn store_row(task: &Task, row: &[Lanes]) -> Vec<f64> {
+    (0..task.inputs() + 2).map(|stored| flat(row)[position(task, stored)]).collect()
+}
+
+pub fn open_row(task: &Task, stored: &[f64]) -> Option<Vec<Lanes>> {
+    let ([one, target], features) =
+        stored.split_first_chunk().filter(|_| stored.len() <= task.inputs() + 2)?;
+    let mut row = pack(features, task.stride());
+    flat_mut(&mut row)[task.inputs()..][..2].copy_from_slice(&[*one, *target]);
+    Some(row)
+}
+
 /// The tiles on and below the diagonal of a square of `side` tiles.
 const fn triangle(side: usize) -> usize {
     side * (side + 1) / 2

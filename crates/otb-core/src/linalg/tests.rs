@@ -3,13 +3,10 @@
 use rand::{RngExt, SeedableRng};
 
 use super::*;
-use crate::simd::*;
-use crate::{Description, Kind, Spec, Task};
+use crate::estimators::Linear;
 
 fn task(features: usize) -> Task {
-    let names = (0..features).map(|i| i.to_string()).collect();
-    let spec = Spec { kind: Kind::Linear, ..Spec::default() };
-    Task::running(&Description::new(spec, "y".into(), names, false).unwrap(), None).unwrap()
+    Task::for_tests(&Linear::default(), features)
 }
 
 fn random_rows(features: usize) -> Vec<Vec<f64>> {

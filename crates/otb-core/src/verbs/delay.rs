@@ -1,7 +1,6 @@
 //! When labels arrive.
 
-use crate::Result;
-use crate::error::require;
+use crate::{Error, Result};
 
 pub enum Delay {
     /// Row t is predicted from the rows up to t minus this, which is at least one.
@@ -11,30 +10,51 @@ pub enum Delay {
 }
 
 impl Delay {
-    /// A row knows the rows that are earlier than its own time and no later than its cutoff.
-    pub fn by_time<T: PartialOrd + Copy>(column: &str, times: &[T], cutoffs: &[T]) -> Result<Self> {
-        if let Some(row) = times.windows(2).position(|pair| pair[0] > pair[1]) {
-            require!(
-                false,
-                "column '{column}' goes back in time at row {} of a group; sort by it, or pass order_by='{column}' to over()",
-                row + 1
-            );
-        }
-        let mut known = 0;
-        let count = |(time, cutoff): (&T, &T)| {
-            while times[known] < *time && times[known] <= *cutoff {
-                known += 1;
-            }
-            known
-        };
-        Ok(Self::Known(times.iter().zip(cutoffs).map(count).collect()))
-    }
-
     /// How many first rows may be used to predict `row`.
     pub(crate) fn known(&self, row: usize) -> usize {
         match self {
             Self::Rows(lag) => (row + 1).saturating_sub((*lag).max(1)),
             Self::Known(counts) => counts[row],
         }
+    }
+}
+
+/// The rows' places in time, as whole numbers that sort as the times do.
+pub struct Timeline {
+    pub column: String,
+    pub times: Vec<i64>,
+    /// When each row's label starts its wait, if that is not the row's time. Months are added here,
+    /// because a month back from the 28th of February misses the end of January.
+    pub arrivals: Option<Vec<i64>>,
+    /// The latest arrival that each row may use, if that is not the row's time.
+    pub cutoffs: Option<Vec<i64>>,
+}
+
+impl Timeline {
+    /// The delay for one group, which is made of `rows`. A row knows those that are earlier than its
+    /// own time and have arrived by its cutoff.
+    pub fn delay(&self, rows: impl Iterator<Item = usize> + Clone) -> Result<Delay> {
+        let arrivals = self.arrivals.as_ref().unwrap_or(&self.times);
+        let cutoffs = self.cutoffs.as_ref().unwrap_or(&self.times);
+        let (mut waiting, mut known, mut latest) = (rows.clone().peekable(), 0, i64::MIN);
+        let mut counts = Vec::with_capacity(rows.size_hint().0);
+        for row in rows {
+            let time = self.times[row];
+            if time < std::mem::replace(&mut latest, time) {
+                return Err(Error::Argument(format!(
+                    "column '{0}' goes back in time at row {1} of a group; sort by it, or pass order_by='{0}' to over()",
+                    self.column,
+                    counts.len()
+                )));
+            }
+            while waiting
+                .next_if(|&earlier| self.times[earlier] < time && arrivals[earlier] <= cutoffs[row])
+                .is_some()
+            {
+                known += 1;
+            }
+            counts.push(known);
+        }
+        Ok(Delay::Known(counts))
     }
 }

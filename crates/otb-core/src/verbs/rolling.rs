@@ -1,17 +1,17 @@
 //! A fresh fit on each trailing window. Windows are independent, so they share threads and lanes.
 
+use std::ops::Range;
+
 use rayon::prelude::*;
 use serde::Deserialize;
 
 use super::Delay;
-use super::running::History;
-use crate::block::Rows;
-use crate::conversion::Outlook;
+use super::running::Lessons;
+use crate::binding::Binding;
+use crate::block::{Block, Rows};
+use crate::conversion::{self, Outlook};
 use crate::error::require;
-use crate::estimators::mixture::{Weights, fit_side_by_side};
-use crate::learner::Frozen;
-use crate::spec::Average;
-use crate::{Kind, Output, Result, Table, Task, estimators, limits};
+use crate::{Model, Output, Result, Table, Task, limits};
 
 #[derive(Clone, Copy, Deserialize)]
 pub struct Window {
@@ -23,10 +23,19 @@ pub struct Window {
 }
 
 /// One window, and the rows that its fit predicts.
-struct Job<'a> {
-    lessons: Rows<'a>,
-    queries: Rows<'a>,
-    out: &'a mut [f64],
+pub struct Job<'a> {
+    /// All of the group's learnable rows, and the window's place among them.
+    pub(crate) history: Rows<'a>,
+    pub(crate) window: Range<usize>,
+    pub(crate) queries: Rows<'a>,
+    pub(crate) out: &'a mut [f64],
+    pub(crate) done: bool,
+}
+
+impl<'a> Job<'a> {
+    pub(crate) fn lessons(&self) -> Rows<'a> {
+        self.history.slice(self.window.clone())
+    }
 }
 
 /// What a fit on the last `window.size` known rows predicts for each row.
@@ -39,50 +48,52 @@ pub fn rolling(
 ) -> Result<Vec<f64>> {
     let Window { size, min_samples, every } = window;
     require!(size > 0 && every > 0, "window_size and every must be at least 1");
-    let (learning, _) = estimators::fit(task, None)?.cost(task, size.min(table.len()) as u64);
-    let threads = rayon::current_num_threads() as f64;
-    let cure = "raise every=, shorten the window, or use online() with half_life";
-    limits::check_time(learning * table.len().div_ceil(every) as f64 / threads, cure)?;
+    let reads_text = task.description.columns().inputs.iter().any(|input| input.text);
+    let (learning, _) = conversion::open(task, None)?.cost(task, size.min(table.len()) as u64);
+    let threads = rayon::current_num_threads();
+    let cure = "raise every=, or shorten the window";
+    limits::check_time(learning * table.len().div_ceil(every) as f64 / threads as f64, cure)?;
 
-    let history = History::new(task, table)?;
+    let binding = Binding::new(task, table, table.len())?;
+    let (queries, mut lessons) = (Block::whole(task, &binding)?, Lessons::default());
+    lessons.load(task, &binding, 0..table.len())?;
     let mut out = vec![f64::NAN; table.len()];
     let first =
         (0..table.len()).find(|&row| delay.known(row) >= min_samples.unwrap_or(size)).unwrap_or(table.len());
-    // The rows of a few fits, to hand to a thread.
-    let portion = every.saturating_mul(4 * (1 + 256 / size));
+    // Neighbouring windows share sums, so a thread takes as many at a time as leaves work for the others.
+    let fits =
+        size.saturating_mul(8).min((table.len() - first) / every / (4 * threads)).max(1).next_multiple_of(4);
+    let portion = every.saturating_mul(fits);
     out[first..].par_chunks_mut(portion).enumerate().try_for_each(|(index, out)| {
-        let jobs = out.chunks_mut(every).enumerate().map(|(job, out)| {
+        let mut jobs = Vec::with_capacity(fits);
+        for (job, out) in out.chunks_mut(every).enumerate() {
             let row = first + index * portion + job * every;
-            let known = delay.known(row);
-            let lessons = history.lessons(known.saturating_sub(size)..known);
-            Job { lessons, queries: history.queries.rows().slice(row..row + out.len()), out }
-        });
-        let mut jobs: Vec<_> =
-            jobs.filter(|job| job.lessons.len() >= min_samples.unwrap_or(1).max(1)).collect();
-        jobs.chunks_mut(4).try_for_each(|jobs| run(task, jobs, output))
+            let span = delay.known(row).saturating_sub(size)..delay.known(row);
+            let window = lessons.place(span.clone());
+            if window.len() < min_samples.unwrap_or(1).max(1) {
+                continue;
+            }
+            if reads_text {
+                // Each window has the levels that occur in it.
+                let mut model = Model::new(task.for_rows(window.len())?)?;
+                model.learn(table, span)?;
+                model.predict_rows(table, row, output, out)?;
+            } else {
+                let queries = queries.rows().slice(row..row + out.len());
+                jobs.push(Job { history: lessons.all(), window, queries, out, done: false });
+            }
+        }
+        task.estimator().roll(task, &mut jobs, output);
+        jobs.iter_mut().filter(|job| !job.done).try_for_each(|job| fit_alone(task, job, output))
     })?;
-    history.queries.mask(task, &mut out);
+    queries.mask(task, &mut out);
     Ok(out)
 }
 
-fn run(task: &Task, jobs: &mut [Job], output: Output) -> Result<()> {
-    let rows = jobs[0].lessons.len();
-    if task.kind() == Kind::Mixture
-        && task.spec().averaging() == Average::All
-        && jobs.iter().all(|job| job.lessons.len() == rows)
-    {
-        let task = task.for_rows(rows);
-        let weights = fit_side_by_side(&task, std::array::from_fn(|lane| jobs[lane % jobs.len()].lessons));
-        for (job, weights) in jobs.iter_mut().zip(&weights) {
-            Weights::predict(&task, &[(1.0, weights)], job.queries, output, job.out);
-        }
-        return Ok(());
-    }
-    for job in jobs {
-        let task = task.for_rows(job.lessons.len());
-        let mut fit = estimators::fit(&task, None)?;
-        fit.learn(&task, job.lessons, Outlook { rows: 0, certified: false });
-        fit.predict(&task, job.queries, output, job.out);
-    }
+fn fit_alone(task: &Task, job: &mut Job, output: Output) -> Result<()> {
+    let task = task.for_rows(job.window.len())?;
+    let mut fit = conversion::open(&task, None)?;
+    fit.learn(&task, job.lessons(), Outlook { rows: 0, certified: false });
+    fit.predict(&task, job.queries, output, job.out);
     Ok(())
 }

@@ -1,11 +1,10 @@
 //! Tables whose rows belong to many segments, each with its own model.
 
 use std::ops::Range;
-use std::sync::Arc;
 
 use rayon::prelude::*;
 
-use crate::{Description, Error, Model, Output, Result, Table};
+use crate::{Error, Model, Output, Result, Table};
 
 /// A table's rows, gathered by segment and otherwise in their order.
 pub struct Buckets {
@@ -40,7 +39,7 @@ impl Buckets {
     }
 
     /// Calls `work` for each segment, on all threads if `parallel`, with its state, the gathered
-    /// table, its first row there, and room for a result for each of its rows. `states` must yield
+    /// table, its first row there, its rows' places in `table`, and room for a result for each. `states` must yield
     /// one state for each of `segments()`. Returns the results in the table's order, or an error
     /// with a row of the segment that raised it.
     pub fn apply<T: Send>(
@@ -48,7 +47,7 @@ impl Buckets {
         table: &Table,
         states: Vec<T>,
         parallel: bool,
-        work: impl Fn(T, &Table, usize, &mut [f64]) -> Result<()> + Sync,
+        work: impl Fn(T, &Table, usize, &[u32], &mut [f64]) -> Result<()> + Sync,
     ) -> Result<Vec<f64>, (usize, Error)> {
         let in_place = self.order.len() == table.len() && self.order.is_sorted();
         let gathered = (!in_place).then(|| table.take(&self.order));
@@ -62,8 +61,10 @@ impl Buckets {
             })
             .collect();
         let attempt = |(state, first, out): (T, usize, &mut [f64])| {
-            let error =
-                work(state, gathered.as_ref().unwrap_or(table), first, out).err()?.before_take(&self.order);
+            let places = &self.order[first..first + out.len()];
+            let error = work(state, gathered.as_ref().unwrap_or(table), first, places, out)
+                .err()?
+                .before_take(&self.order);
             Some((error.row().unwrap_or(self.order[first] as usize), error))
         };
         let failure = match parallel {
@@ -87,28 +88,23 @@ impl Buckets {
     }
 }
 
-/// Predicts each row of `table`, whose columns are `estimator`'s, with the model that `segments`
+/// Predicts each row of `table`, with the model that `segments`
 /// names for it. An error comes with a row that it concerns.
 pub fn predict(
-    estimator: &Arc<Description>,
     models: &[Model],
     segments: &[u32],
     table: &Table,
     output: Output,
     parallel: bool,
 ) -> Result<Vec<f64>, (usize, Error)> {
-    let work = |model: &Model, table: &Table, first, out: &mut [f64]| {
-        let positions = model.check_estimator(estimator)?;
-        match positions.iter().copied().eq(0..estimator.inputs.len()) {
-            true => model.predict(table, first, output, out),
-            false => model.predict(&table.select(&positions), first, output, out),
-        }
+    let work = |model: &Model, table: &Table, first, _: &[u32], out: &mut [f64]| {
+        model.predict_rows(table, first, output, out)
     };
     if let [only] = models
         && segments.iter().fold(0, |any, segment| any | segment) == 0
     {
         let mut out = vec![0.0; segments.len()];
-        return work(only, table, 0, &mut out)
+        return work(only, table, 0, &[], &mut out)
             .map(|()| out)
             .map_err(|error| (error.row().unwrap_or(0), error));
     }

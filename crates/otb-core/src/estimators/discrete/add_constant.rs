@@ -2,14 +2,14 @@
 
 use std::sync::LazyLock;
 
-use serde::{Deserialize, Serialize};
+use libm::{lgamma, log, log1p};
 
-use super::{ByCategory, Distribution};
+use super::records::AddConstantRecord;
+use super::{ByCategory, Distribution, Method, by_category, method};
 use crate::block::Row;
 use crate::certificate::Bound;
 use crate::learner::{Learner, Purpose, State};
 use crate::simd::*;
-use crate::spec::Method;
 use crate::{Output, Task};
 
 /// The values of β on offer, in ascending order, and the logs of their prior weights.
@@ -33,7 +33,7 @@ impl Grid {
         const AUTO: [i32; 16] = [-20, -16, -12, -9, -7, -5, -4, -3, -2, -1, 0, 1, 2, 4, 7, 10];
         static GRIDS: LazyLock<[Grid; 3]> =
             LazyLock::new(|| [&[-1; 4][..], &[0; 4], &AUTO].map(Grid::of_powers));
-        match task.method() {
+        match method(task) {
             Method::Kt => &GRIDS[0],
             Method::Laplace => &GRIDS[1],
             _ => &GRIDS[2],
@@ -83,26 +83,70 @@ impl Rule {
     }
 }
 
-#[derive(Serialize, Deserialize)]
+#[derive(Clone)]
 pub struct AddConstant {
     /// In units of `1 / row_weight`: forgetting raises new rows rather than lowering every count.
     counts: ByCategory<f64>,
     row_weight: f64,
     rows: f64,
     log_likelihood: Vec<Lanes>,
-    #[serde(skip)]
     decay: f64,
+    grid: &'static Grid,
+}
+
+/// ln Γ(start + steps) − ln Γ(start). Stirling's series avoids the cancellation at a large start.
+pub fn log_rising(start: f64, steps: f64) -> f64 {
+    if start < 1000.0 {
+        return lgamma(start + steps) - lgamma(start);
+    }
+    let end = start + steps;
+    steps * (log(end) - 1.0) + (start - 0.5) * log1p(steps / start) - steps / (12.0 * start * end)
+}
+
+impl AddConstant {
+    /// The learner that has seen these counts, and forgets nothing.
+    pub fn with_counts(task: &Task, counts: ByCategory<f64>, log_likelihood: Vec<Lanes>) -> Self {
+        Self { rows: counts.values().sum(), counts, log_likelihood, ..Self::new(task, Purpose::Online) }
+    }
+
+    pub fn counts(&self) -> impl Iterator<Item = (u32, f64)> {
+        self.counts.iter().map(|(&category, count)| (category, count / self.row_weight))
+    }
 }
 
 impl State for AddConstant {
-    fn restore(&mut self, task: &Task) -> bool {
-        self.decay = task.decay();
-        self.log_likelihood.len() == Grid::of(task).constants.len()
+    type Record = AddConstantRecord;
+
+    fn store(&self, _: &Task) -> AddConstantRecord {
+        let (categories, counts) = self.counts.iter().unzip();
+        let Self { row_weight, rows, .. } = *self;
+        AddConstantRecord {
+            categories,
+            counts,
+            row_weight,
+            rows,
+            log_likelihood: flat(&self.log_likelihood).to_vec(),
+        }
+    }
+
+    fn open(task: &Task, record: AddConstantRecord) -> Option<Self> {
+        let (AddConstantRecord { categories, counts, row_weight, rows, log_likelihood }, grid) =
+            (record, Grid::of(task));
+        let log_likelihood = try_pack(&log_likelihood, 4 * grid.constants.len())?;
+        Some(Self {
+            counts: by_category(task, categories, counts)?,
+            row_weight,
+            rows,
+            log_likelihood,
+            decay: task.decay(),
+            grid,
+        })
     }
 }
 
 impl Learner for AddConstant {
     type Frozen = Distribution;
+    type Rivals = ();
 
     fn new(task: &Task, _: Purpose) -> Self {
         let log_likelihood = zeros(Grid::of(task).constants.len());
@@ -112,6 +156,7 @@ impl Learner for AddConstant {
             rows: 0.0,
             log_likelihood,
             decay: task.decay(),
+            grid: Grid::of(task),
         }
     }
 
@@ -121,21 +166,25 @@ impl Learner for AddConstant {
             return f64::NAN;
         }
         let count = self.counts.get(&(row.y as u32)).map_or(0.0, |count| count / self.row_weight);
-        Grid::of(task).mix(simd, task, self.rows, &self.log_likelihood).probability(count)
+        self.grid.mix(simd, task, self.rows, &self.log_likelihood).probability(count)
     }
 
     #[inline(always)]
     fn update<S: Simd>(&mut self, simd: S, task: &Task, row: Row) {
         let count = self.counts.entry(row.y as u32).or_default();
-        for (likelihood, constant) in self.log_likelihood.iter_mut().zip(&Grid::of(task).constants) {
-            let constant = constant.load(simd);
-            let probability =
-                (constant + *count / self.row_weight) / (constant * task.dimension() as f64 + self.rows);
-            likelihood.store(likelihood.load(simd) * self.decay + ln(probability));
+        for (likelihood, constant) in self.log_likelihood.iter_mut().zip(&self.grid.constants) {
+            let own = constant.load(simd) + *count / self.row_weight;
+            let all = constant.load(simd) * task.dimension() as f64 + self.rows;
+            // A row with a weight counts as that many rows.
+            let rising = |starts: Vector<S>| {
+                Lanes(starts.to_array().map(|start| log_rising(start, row.weight))).load(simd)
+            };
+            let gained = if row.weight == 1.0 { ln(own / all) } else { rising(own) - rising(all) };
+            likelihood.store(likelihood.load(simd) * self.decay + gained);
         }
         self.row_weight /= self.decay;
-        self.rows = self.rows * self.decay + 1.0;
-        *count += self.row_weight;
+        self.rows = self.rows * self.decay + row.weight;
+        *count += self.row_weight * row.weight;
         if self.row_weight > 1e30 {
             let scale = 1.0 / std::mem::replace(&mut self.row_weight, 1.0);
             self.counts.retain(|_, count| {
@@ -146,7 +195,7 @@ impl Learner for AddConstant {
     }
 
     fn freeze(&self, task: &Task) -> Distribution {
-        let rule = vectorized!(simd => Grid::of(task).mix(simd, task, self.rows, &self.log_likelihood));
+        let rule = vectorized!(simd => self.grid.mix(simd, task, self.rows, &self.log_likelihood));
         let seen = self
             .counts
             .iter()

@@ -1,62 +1,66 @@
 //! The add-β rules as classically used: the last iterate, which depends on the counts alone.
 
+use std::any::Any;
 use std::collections::BTreeMap;
 use std::sync::OnceLock;
 
-use libm::{exp, lgamma, log, log1p};
-use serde::{Deserialize, Serialize};
+use libm::{exp, log};
 
-use super::add_constant::{Grid, Rule};
-use super::{ByCategory, evaluate, tabulate};
+use super::add_constant::{AddConstant, Grid, Rule, log_rising};
+use super::records::CountsRecord;
+use super::{ByCategory, by_category, evaluate, tabulate};
 use crate::block::Rows;
 use crate::certificate::Findings;
-use crate::conversion::{Conversion, Fit, Outlook};
-use crate::format::Writer;
+use crate::conversion::{self, Fit, Online, Outlook};
 use crate::learner::State;
 use crate::simd::Lanes;
 use crate::{Output, Result, Task, limits};
 
-#[derive(Default, Serialize, Deserialize)]
+#[derive(Default)]
 pub struct FinalCounts {
-    counts: ByCategory<u64>,
+    /// The rows' summed weights.
+    pub counts: ByCategory<f64>,
     rows: u64,
-    #[serde(skip)]
     rule: OnceLock<Rule>,
 }
 
-/// ln Γ(start + steps) − ln Γ(start). Stirling's series avoids the cancellation at a large start.
-fn log_rising(start: f64, steps: f64) -> f64 {
-    if start < 1000.0 {
-        return lgamma(start + steps) - lgamma(start);
-    }
-    let end = start + steps;
-    steps * (log(end) - 1.0) + (start - 0.5) * log1p(steps / start) - steps / (12.0 * start * end)
+pub fn open(task: &Task, stored: Option<&[u8]>) -> Result<Box<dyn Fit>> {
+    Ok(Box::new(conversion::state(task, stored, FinalCounts::default)?))
 }
 
 impl FinalCounts {
+    fn total(&self) -> f64 {
+        self.counts.values().sum()
+    }
+
     /// Each distinct count, with the number of categories that have it.
     fn profile(&self) -> Vec<(f64, f64)> {
         let mut profile = BTreeMap::new();
-        self.counts.values().for_each(|&count| *profile.entry(count).or_insert(0.0) += 1.0);
-        profile.into_iter().map(|(count, categories)| (count as f64, categories)).collect()
+        // The bits of positive numbers sort as the numbers do.
+        self.counts.values().for_each(|count| *profile.entry(count.to_bits()).or_insert(0.0) += 1.0);
+        profile.into_iter().map(|(count, categories)| (f64::from_bits(count), categories)).collect()
+    }
+
+    /// The log of the probability that each of the grid's rules gave the rows.
+    fn log_likelihood(&self, task: &Task) -> Vec<Lanes> {
+        let (profile, total) = (self.profile(), self.total());
+        let likelihood = |constant: f64| {
+            let seen: f64 =
+                profile.iter().map(|&(count, categories)| categories * log_rising(constant, count)).sum();
+            seen - log_rising(constant * task.dimension() as f64, total)
+        };
+        Grid::of(task).constants.iter().map(|constants| Lanes(constants.0.map(likelihood))).collect()
     }
 
     fn rule(&self, task: &Task) -> Rule {
         *self.rule.get_or_init(|| {
-            let (grid, profile, rows) = (Grid::of(task), self.profile(), self.rows as f64);
-            let likelihood = |constant: f64| {
-                let seen: f64 =
-                    profile.iter().map(|&(count, categories)| categories * log_rising(constant, count)).sum();
-                seen - log_rising(constant * task.dimension() as f64, rows)
-            };
-            let log_likelihood: Vec<_> =
-                grid.constants.iter().map(|constants| Lanes(constants.0.map(likelihood))).collect();
-            vectorized!(simd => grid.mix(simd, task, rows, &log_likelihood))
+            let log_likelihood = self.log_likelihood(task);
+            vectorized!(simd => Grid::of(task).mix(simd, task, self.total(), &log_likelihood))
         })
     }
 
     fn probability(&self, rule: Rule, category: u32) -> f64 {
-        rule.probability(self.counts.get(&category).map_or(0.0, |&count| count as f64))
+        rule.probability(self.counts.get(&category).copied().unwrap_or(0.0))
     }
 
     /// The largest risk under any law that the online learner did not beat by a factor 1/delta.
@@ -82,20 +86,22 @@ impl FinalCounts {
 }
 
 impl State for FinalCounts {
-    fn restore(&mut self, _: &Task) -> bool {
-        self.rows < limits::ROWS && self.counts.values().all(|count| (1..=self.rows).contains(count))
-    }
-}
+    type Record = CountsRecord;
 
-impl Conversion for FinalCounts {
-    fn new(_: &Task) -> Self {
-        Self::default()
+    fn store(&self, _: &Task) -> CountsRecord {
+        let (categories, counts) = self.counts.iter().unzip();
+        CountsRecord { categories, counts, rows: self.rows }
+    }
+
+    fn open(task: &Task, CountsRecord { categories, counts, rows }: CountsRecord) -> Option<Self> {
+        let sound = rows < limits::ROWS && counts.iter().all(|&count| count > 0.0);
+        sound.then_some(Self { counts: by_category(task, categories, counts)?, rows, rule: OnceLock::new() })
     }
 }
 
 impl Fit for FinalCounts {
     fn learn(&mut self, _: &Task, rows: Rows, _: Outlook) {
-        rows.y.iter().for_each(|&y| *self.counts.entry(y as u32).or_default() += 1);
+        rows.iter().for_each(|row| *self.counts.entry(row.y as u32).or_default() += row.weight);
         self.rows += rows.len() as u64;
         self.rule.take();
     }
@@ -112,7 +118,7 @@ impl Fit for FinalCounts {
 
     fn findings(&self, task: &Task, delta: f64) -> Findings {
         Findings {
-            online_loss: Some(-self.rule(task).log_evidence() / self.rows as f64),
+            online_loss: Some(-self.rule(task).log_evidence() / self.total()),
             risk_bound: Ok(self.risk_bound(task, delta)),
             ..Findings::unbounded(
                 "Only method='suffix' bounds the excess risk, which is the KL divergence from the true law.",
@@ -132,7 +138,16 @@ impl Fit for FinalCounts {
         (5.0 * rows as f64, 0.0)
     }
 
-    fn write(&self, writer: &mut Writer) {
-        writer.write(self);
+    fn write(&self, task: &Task, bytes: &mut Vec<u8>) {
+        conversion::write_state(self, task, bytes);
+    }
+
+    fn learner(&self) -> &dyn Any {
+        self
+    }
+
+    fn into_online(self: Box<Self>, task: &Task) -> Box<dyn Online> {
+        let log_likelihood = self.log_likelihood(task);
+        Box::new(AddConstant::with_counts(task, self.counts, log_likelihood))
     }
 }

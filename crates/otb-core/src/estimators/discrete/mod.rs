@@ -2,20 +2,140 @@
 
 mod add_constant;
 mod final_counts;
+pub(crate) mod records;
 mod suffix;
+
+use std::sync::Arc;
 
 use indexmap::IndexMap;
 use serde::{Deserialize, Serialize};
+use serde_json::{Map, Value};
 
-pub use self::add_constant::AddConstant;
-pub use self::final_counts::FinalCounts;
-pub use self::suffix::Suffix;
+use self::add_constant::AddConstant;
+use self::records::DistributionRecord;
+use crate::arguments::*;
 use crate::block::Rows;
+use crate::conversion::Conversions;
+use crate::error::require;
 use crate::learner::{Frozen, State};
-use crate::{Output, Task};
+use crate::loss::Loss;
+use crate::{Columns, Estimator, Inputs, Model, Names, Output, Result, Summary, Task, certificate};
+
+choices! {
+    /// A mixture of add-β rules, the paper's estimator, add-½ or add-1.
+    Method { Auto = "auto", Suffix = "suffix", Kt = "kt", Laplace = "laplace" }
+}
+
+/// A distribution over categories. It predicts the probability of a row's own category.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Discrete {
+    method: Method,
+    /// A model keeps these with its columns.
+    #[serde(skip)]
+    categories: Vec<String>,
+    #[serde(flatten)]
+    common: Common,
+}
+
+impl Discrete {
+    shared_setters!();
+    setters! {
+        method: Method => method;
+        /// Every value that the target can take.
+        categories: Vec<String> => categories;
+    }
+}
+
+/// The declared categories, each with its position.
+pub fn distinct(categories: Vec<String>) -> Result<Names> {
+    require!(!categories.is_empty(), "categories is empty; list every value the target can take");
+    let mut names = Names::with_capacity_and_hasher(categories.len(), Default::default());
+    for category in categories {
+        let (position, is_new) = names.insert_full(category);
+        require!(is_new, "categories lists '{}' twice; list each once", names[position]);
+    }
+    Ok(names)
+}
+
+fn method(task: &Task) -> Method {
+    task.settings::<Discrete>().map_or(Method::Auto, |discrete| discrete.method)
+}
+
+impl Estimator for Discrete {
+    fn kind(&self) -> &'static str {
+        "Discrete"
+    }
+
+    fn common(&self) -> &Common {
+        &self.common
+    }
+
+    fn inputs(&self) -> Inputs {
+        Inputs::Categories
+    }
+
+    fn check_settings(&self) -> Result<()> {
+        match self.method {
+            Method::Auto => Ok(()),
+            method => self.common.check_published(method, method != Method::Suffix),
+        }
+    }
+
+    fn bind(&self, columns: &mut Columns, _: &mut Map<String, Value>) -> Result<()> {
+        if !self.categories.is_empty() {
+            columns.categories = Arc::new(distinct(self.categories.clone())?);
+        }
+        Ok(())
+    }
+
+    fn averages(&self) -> &'static [Average] {
+        match (self.method, self.common.half_life) {
+            (Method::Suffix, _) => &[Average::All, Average::Checkpoints, Average::Last],
+            (_, Some(_)) => &[Average::Checkpoints, Average::Last],
+            (_, None) => &[Average::Last, Average::Checkpoints],
+        }
+    }
+
+    fn needs_horizon(&self) -> Option<&'static str> {
+        (self.method == Method::Suffix).then_some("horizon=")
+    }
+
+    fn grows(&self) -> bool {
+        self.method != Method::Suffix
+    }
+
+    fn scoring(&self, task: &Task) -> Result<(Loss, f64)> {
+        Ok((Loss::Probability, task.horizon.map_or(0.0, |_| task.smoothing_for(None, task.dimension()))))
+    }
+
+    fn conversions(&self) -> Conversions {
+        match (self.method, self.common.half_life) {
+            (Method::Suffix, _) => Conversions::averaged::<suffix::Suffix>(),
+            (_, Some(_)) => Conversions::checkpointed::<AddConstant>(),
+            (_, None) => {
+                Conversions { last: final_counts::open, ..Conversions::checkpointed::<AddConstant>() }
+            }
+        }
+    }
+
+    fn summarise(&self, model: Option<&Model>, delta: f64) -> Summary {
+        certificate::summarise(model, delta, "probabilities", &[], |_, _, _| {})
+    }
+}
 
 /// Values by category, in order of first appearance, which makes the stored bytes reproducible.
 type ByCategory<T> = IndexMap<u32, T, foldhash::fast::FixedState>;
+
+/// Stored values under their categories, if each of those is declared.
+fn by_category<T>(
+    task: &Task,
+    categories: Vec<u32>,
+    values: impl IntoIterator<Item = T>,
+) -> Option<ByCategory<T>> {
+    let declared = categories.iter().all(|&category| (category as usize) < task.dimension());
+    declared.then(|| categories.into_iter().zip(values).collect())
+}
 
 /// The probability that `of` gives each row's category.
 fn evaluate(rows: Rows, out: &mut [f64], of: impl Fn(u32) -> f64) {
@@ -28,7 +148,7 @@ fn tabulate(task: &Task, of: impl Fn(u32) -> f64) -> Vec<f64> {
     (0..task.dimension() as u32).map(of).collect()
 }
 
-#[derive(Serialize, Deserialize)]
+#[derive(Clone)]
 pub struct Distribution {
     seen: ByCategory<f64>,
     unseen: f64,
@@ -41,8 +161,18 @@ impl Distribution {
 }
 
 impl State for Distribution {
-    fn restore(&mut self, _: &Task) -> bool {
-        true
+    type Record = DistributionRecord;
+
+    fn store(&self, _: &Task) -> DistributionRecord {
+        let (categories, probabilities) = self.seen.iter().unzip();
+        DistributionRecord { categories, probabilities, unseen: self.unseen }
+    }
+
+    fn open(task: &Task, record: DistributionRecord) -> Option<Self> {
+        Some(Self {
+            seen: by_category(task, record.categories, record.probabilities)?,
+            unseen: record.unseen,
+        })
     }
 }
 

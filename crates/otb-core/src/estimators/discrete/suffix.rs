@@ -3,16 +3,15 @@
 //! Its exact posterior is a mixture of Dirichlets that grows with every row. This tracks the mean
 //! with a single one, an approximation whose measured error is in `docs/discrete.md`.
 
-use serde::{Deserialize, Serialize};
-
-use super::{ByCategory, Distribution, evaluate, tabulate};
+use super::records::SuffixRecord;
+use super::{ByCategory, Distribution, by_category, evaluate, tabulate};
 use crate::block::{Row, Rows};
 use crate::certificate::Bound;
 use crate::learner::{Averaging, Learner, Purpose, State};
 use crate::simd::Simd;
 use crate::{Output, Task, limits};
 
-#[derive(Clone, Copy, Serialize, Deserialize)]
+#[derive(Clone, Copy)]
 struct Cell {
     /// The category's mean probability is `mass` times the common scale.
     mass: f64,
@@ -23,7 +22,7 @@ struct Cell {
 /// The Dirichlet(½) prior.
 const UNSEEN: Cell = Cell { mass: 0.5, overstated: 0.0 };
 
-#[derive(Serialize, Deserialize)]
+#[derive(Clone)]
 pub struct Suffix {
     cells: ByCategory<Cell>,
     rows: u64,
@@ -52,13 +51,27 @@ impl Suffix {
 }
 
 impl State for Suffix {
-    fn restore(&mut self, _: &Task) -> bool {
-        self.rows < limits::ROWS
+    type Record = SuffixRecord;
+
+    fn store(&self, _: &Task) -> SuffixRecord {
+        let (masses, overstated) = self.cells.values().map(|cell| (cell.mass, cell.overstated)).unzip();
+        let Self { rows, concentration, scale, summed_scale, .. } = *self;
+        let categories = self.cells.keys().copied().collect();
+        SuffixRecord { categories, masses, overstated, rows, concentration, scale, summed_scale }
+    }
+
+    fn open(task: &Task, record: SuffixRecord) -> Option<Self> {
+        let SuffixRecord { categories, masses, overstated, rows, concentration, scale, summed_scale } =
+            record;
+        let cells = masses.into_iter().zip(overstated).map(|(mass, overstated)| Cell { mass, overstated });
+        let cells = by_category(task, categories, cells)?;
+        (rows < limits::ROWS).then_some(Self { cells, rows, concentration, scale, summed_scale })
     }
 }
 
 impl Learner for Suffix {
     type Frozen = Distribution;
+    type Rivals = ();
 
     fn new(task: &Task, _: Purpose) -> Self {
         let concentration = UNSEEN.mass * task.dimension() as f64;
@@ -131,7 +144,9 @@ impl Averaging for Suffix {
     /// Theorem 2. It holds with probability 1 − 2δ, hence the 2 under the logarithm.
     fn a_priori_bound(task: &Task, rows: u64, delta: f64) -> Bound {
         if task.horizon != Some(rows) {
-            return Err(format!("a_priori_bound needs exactly horizon rows, and the model has {rows}."));
+            return Err(
+                format!("a_priori_bound needs exactly horizon rows, and the model has {rows}.").into()
+            );
         }
         let (rows, categories) = (rows as f64, task.dimension() as f64);
         if rows <= 4.0 * categories {

@@ -1,26 +1,25 @@
 //! Exponential weights at the loss's exp-concavity rate, on the shifted loss or the plain one.
 
-use serde::{Deserialize, Serialize};
-
-use super::{curvature, has_leader, over_experts, weigh};
+use super::blend::{curvature, has_leader};
+use super::lanes::{over_experts, weigh};
+use super::records::ExponentialRecord;
+use super::rules::{shifted_log_factor, shifted_squared_factor};
+use super::{Method, method};
 use crate::Task;
-use crate::learner::State;
 use crate::loss::{Loss, likelihood};
 use crate::simd::*;
-use crate::spec::Method;
 
 /// A weight below `FLOOR` is multiplied by `LOAN`, and divided again once it can bear that. While in
 /// debt it is too small to move a blend, and nothing is lost to underflow.
 const FLOOR: f64 = 1e-200;
 const LOAN: f64 = 1e90;
 
-#[derive(Clone, Serialize, Deserialize)]
+#[derive(Clone)]
 pub struct ExponentialWeights {
     /// The experts' weights and then the leader's, up to a common factor.
     weights: Vec<Lanes>,
     debts: Vec<Lanes>,
     unsettled_rows: u8,
-    #[serde(skip)]
     work: Work,
 }
 
@@ -28,7 +27,7 @@ pub struct ExponentialWeights {
 struct Work {
     rate: f64,
     /// The expert's share in the prediction that it is charged for: ½ with the shift.
-    reach: f64,
+    shift: f64,
     has_leader: bool,
     mass: Lanes,
     led: Lanes,
@@ -39,7 +38,7 @@ impl Work {
     fn new(task: &Task) -> Self {
         Self {
             rate: curvature(task).map_or(0.0, |(rate, _)| rate),
-            reach: if task.method() == Method::Progressive { 1.0 } else { 0.5 },
+            shift: if method(task) == Method::Progressive { 1.0 } else { 0.5 },
             has_leader: has_leader(task),
             ..Self::default()
         }
@@ -49,36 +48,51 @@ impl Work {
     /// is one for an absent expert.
     #[inline(always)]
     fn reweigh<S: Simd>(&self, simd: S, task: &Task, weights: &mut [Lanes], x: &[Lanes], y: Vector<S>) {
-        let (rate, reach, forecast) = (self.rate, self.reach, self.forecast.load(simd));
+        let (rate, shift, forecast) = (self.rate, self.shift, self.forecast.load(simd));
         if task.loss == Loss::Binary {
             let blended = likelihood(task.smooth_lanes(forecast), y);
-            let inverse = splat(simd, 1.0) / blended;
             for (weights, x) in weights.iter_mut().zip(x) {
                 let x = x.load(simd);
                 let own = x.simd_eq(x).select(likelihood(task.smooth_lanes(x), y), blended);
-                weights.store(weights.load(simd) * ((own * reach + blended * (1.0 - reach)) * inverse));
+                weights.store(weights.load(simd) * shifted_log_factor(shift, own, blended));
             }
             return;
         }
-        // With g the expert's gap to the forecast, the exponent is g (linear + quadratic · g).
-        let (linear, quadratic) = ((y - forecast) * (2.0 * rate * reach), -rate * reach * reach);
         for (weights, x) in weights.iter_mut().zip(x) {
             let x = x.load(simd);
             let gap = where_present(x, x - forecast);
-            let (above, below) = exp_fraction(gap * (linear + gap * quadratic));
+            let (above, below) = shifted_squared_factor(rate, shift, y - forecast, gap);
             weights.store(weights.load(simd) * above / below);
         }
     }
 }
 
-impl State for ExponentialWeights {
-    fn restore(&mut self, task: &Task) -> bool {
-        self.work = Work::new(task);
-        self.weights.len() == task.stride() + 1 && self.debts.len() == self.weights.len()
-    }
-}
-
 impl ExponentialWeights {
+    pub fn store(&self, task: &Task) -> ExponentialRecord {
+        let (weights, debts, leader) = (flat(&self.weights), flat(&self.debts), 4 * task.stride());
+        ExponentialRecord {
+            weights: weights[..task.inputs()].to_vec(),
+            debts: debts[..task.inputs()].to_vec(),
+            leader_weight: weights[leader],
+            leader_debt: debts[leader],
+            unsettled_rows: self.unsettled_rows.into(),
+        }
+    }
+
+    /// These new weights, brought to the state in `record`. A newcomer gets its prior's share.
+    pub fn restored(mut self, record: ExponentialRecord, task: &Task) -> Option<Self> {
+        let mass = record.weights.iter().sum::<f64>() + record.leader_weight;
+        let weights = &mut flat_mut(&mut self.weights)[..task.inputs()];
+        weights.iter_mut().for_each(|weight| *weight *= mass);
+        weights.get_mut(..record.weights.len())?.copy_from_slice(&record.weights);
+        flat_mut(&mut self.debts)[..task.inputs()]
+            .get_mut(..record.debts.len())?
+            .copy_from_slice(&record.debts);
+        self.weights[task.stride()] = Lanes([record.leader_weight; 4]);
+        self.debts[task.stride()] = Lanes([record.leader_debt; 4]);
+        Some(Self { unsettled_rows: record.unsettled_rows.try_into().ok()?, ..self })
+    }
+
     pub fn new(task: &Task, prior: &[Lanes], leader_share: f64) -> Self {
         let experts = prior.iter().map(|prior| Lanes(prior.0.map(|weight| weight * (1.0 - leader_share))));
         Self {

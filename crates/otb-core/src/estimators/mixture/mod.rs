@@ -1,304 +1,206 @@
 //! Convex blends of experts' forecasts.
-//!
-//! `"auto"` enters a fast leader as one more expert in the paper's shifted exponential weights. The
-//! regret against a real expert does not depend on what the leader does, so the paper's bound holds.
 
+mod blend;
 mod exponential;
+mod gaps;
+mod hindsight;
+mod lanes;
 mod leader;
+pub(crate) mod records;
+mod rules;
 mod weights;
 
+use std::collections::BTreeMap;
+
+pub use hindsight::{Contender, compare};
 use serde::{Deserialize, Serialize};
+use serde_json::{Map, Value};
 
-use self::exponential::ExponentialWeights;
-use self::leader::Leader;
-pub use self::weights::Weights;
-use crate::block::{Row, Rows};
-use crate::certificate::{Bound, needs_bounds, theorem_bound};
-use crate::learner::{Averaging, Frozen, Learner, Purpose, State};
-use crate::loss::Loss;
-use crate::simd::*;
-use crate::spec::Method;
-use crate::{Output, Task};
+use crate::arguments::*;
+use crate::certificate::{self, Census, Findings};
+use crate::conversion::Conversions;
+use crate::error::require;
+use crate::loss::{ForecastLoss, Loss};
+use crate::verbs::Job;
+use crate::{Columns, Estimator, Inputs, LossName, Model, Output, Result, Summary, Task};
 
-/// The prior weight that the real experts share beside the leader. It is the price of the guard:
-/// this much of the plain mean in the blend, and ln(1/ε) more regret in the bound.
-const GUARD_SHARE: f64 = 1e-3;
-
-/// What the lanes hold: four experts of one blend, or one expert of four blends.
-const EXPERTS: bool = false;
-const BLENDS: bool = true;
-
-/// Sums the `term` of each vector of `a` and `b` over experts, into every lane of its blend. Both
-/// layouts add in one order, so a blend's result does not depend on which it was computed in.
-#[inline(always)]
-fn over_experts<S: Simd, const LANES: bool>(
-    simd: S,
-    a: &[Lanes],
-    b: &[Lanes],
-    term: impl Fn(Vector<S>, Vector<S>) -> Vector<S>,
-) -> Vector<S> {
-    let b = &b[..a.len()];
-    if LANES == EXPERTS {
-        let mut sum = term(a[0].load(simd), b[0].load(simd));
-        for (a, b) in a.iter().zip(b).skip(1) {
-            sum += term(a.load(simd), b.load(simd));
-        }
-        return total(sum);
-    }
-    let mut sums = [splat(simd, 0.0); 4];
-    let ((a, a_rest), (b, b_rest)) = (a.as_chunks::<4>(), b.as_chunks::<4>());
-    for (a, b) in a.iter().zip(b) {
-        for lane in 0..4 {
-            sums[lane] += term(a[lane].load(simd), b[lane].load(simd));
-        }
-    }
-    for (lane, sum) in sums.iter_mut().enumerate() {
-        if let (Some(a), Some(b)) = (a_rest.get(lane), b_rest.get(lane)) {
-            *sum += term(a.load(simd), b.load(simd));
-        }
-    }
-    (sums[0] + sums[2]) + (sums[1] + sums[3])
+choices! {
+    /// The rule that weighs the experts.
+    Method { Auto = "auto", Ewa = "ewa", Progressive = "progressive_mixture", MlPoly = "mlpoly", Boa = "boa" }
 }
 
-#[inline(always)]
-fn most_over_experts<S: Simd, const LANES: bool>(maxima: Vector<S>) -> Vector<S> {
-    if LANES == BLENDS { maxima } else { largest(maxima) }
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(untagged)]
+enum Prior {
+    Listed(Vec<f64>),
+    Named(BTreeMap<String, f64>),
 }
 
-/// The total weight of the experts present, and their weighted sum.
-#[inline(always)]
-fn weigh<S: Simd, const LANES: bool>(simd: S, weights: &[Lanes], x: &[Lanes]) -> (Vector<S>, Vector<S>) {
-    (
-        over_experts::<S, LANES>(
-            simd,
-            x,
-            weights,
-            #[inline(always)]
-            |x, weights| where_present(x, weights),
-        ),
-        over_experts::<S, LANES>(
-            simd,
-            x,
-            weights,
-            #[inline(always)]
-            |x, weights| where_present(x, weights * x),
-        ),
-    )
+/// A blend of forecasts. One that is missing abstains.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Mixture {
+    method: Method,
+    #[serde(flatten)]
+    loss: ForecastLoss,
+    #[serde(flatten)]
+    range: TargetRange,
+    prior: Option<Prior>,
+    smoothing: Option<f64>,
+    #[serde(flatten)]
+    common: Common,
 }
 
-/// The prior weights, which sum to one.
+impl Mixture {
+    shared_setters!(range);
+    setters! {
+        method: Method => method;
+        loss: LossName => loss.loss;
+        /// Under log loss, the share of ½ in each probability.
+        smoothing: f64 => smoothing;
+    }
+
+    /// Pinball loss at this level.
+    pub fn quantile(self, level: f64) -> Self {
+        Self { loss: ForecastLoss::pinball(level), ..self }
+    }
+
+    /// Positive starting weights, in the experts' order.
+    pub fn prior(self, weights: Vec<f64>) -> Self {
+        Self { prior: Some(Prior::Listed(weights)), ..self }
+    }
+
+    fn is_exponential(&self) -> bool {
+        matches!(self.method, Method::Ewa | Method::Progressive)
+    }
+
+    fn is_log(&self) -> bool {
+        self.loss.loss == LossName::Log
+    }
+
+    fn check_range(&self, is_closed: bool) -> Result<()> {
+        let lacking = self.is_exponential() && !self.is_log() && !is_closed;
+        check_needs(format_args!("Mixture with method='{}'", self.method), &[(lacking, NEEDS_BOUNDS)])
+    }
+}
+
+fn method(task: &Task) -> Method {
+    task.settings::<Mixture>().map_or(Method::Auto, |mixture| mixture.method)
+}
+
+/// The prior weights, which sum to one. An expert that joined without one gets the mean.
 fn prior(task: &Task) -> Vec<f64> {
-    let mut prior = task.spec().prior.clone().unwrap_or_else(|| vec![1.0; task.inputs()]);
+    let mut prior = vec![1.0; task.inputs()];
+    if let Some(Mixture { prior: Some(Prior::Named(named)), .. }) = task.settings() {
+        let mean = named.values().sum::<f64>() / named.len() as f64;
+        for (weight, name) in prior.iter_mut().zip(task.description.input_names()) {
+            *weight = named.get(name).copied().unwrap_or(mean);
+        }
+    }
     weights::normalise(&mut prior);
     prior
 }
 
-/// The rate at which the loss is exp-concave, and the largest difference of two losses.
-fn curvature(task: &Task) -> Option<(f64, f64)> {
-    match (task.loss, task.bounds) {
-        (Loss::Binary, _) => Some((1.0, libm::log(2.0 / task.smoothing))),
-        (Loss::Squared, Some(bounds)) => {
-            let loss_range = task.loss.worst(bounds.width());
-            Some((0.5 / loss_range, loss_range))
+impl Estimator for Mixture {
+    fn kind(&self) -> &'static str {
+        "Mixture"
+    }
+
+    fn common(&self) -> &Common {
+        &self.common
+    }
+
+    fn range(&self) -> TargetRange {
+        if self.is_log() { TargetRange::default() } else { self.range }
+    }
+
+    fn inputs(&self) -> Inputs {
+        Inputs::Experts
+    }
+
+    fn check_settings(&self) -> Result<()> {
+        let (method, loss) = (self.method, self.loss.loss);
+        if method != Method::Auto {
+            self.common.check_published(method, !self.is_exponential())?;
         }
-        _ => None,
-    }
-}
-
-fn has_leader(task: &Task) -> bool {
-    matches!(task.method(), Method::Auto | Method::MlPoly | Method::Boa)
-}
-
-fn has_exponential_weights(task: &Task) -> bool {
-    // A guard with a long memory would undo the forgetting.
-    let guarded =
-        task.method() == Method::Auto && task.spec().half_life.is_none() && curvature(task).is_some();
-    guarded || !has_leader(task)
-}
-
-#[derive(Clone, Serialize, Deserialize)]
-pub struct Blend {
-    leader: Option<Leader>,
-    exponential: Option<ExponentialWeights>,
-    /// For each expert, the sum over its rows of the weight it had ...
-    used: Vec<Lanes>,
-    /// ... and of an equal share among those present. Either is empty if nobody will ask.
-    fair: Vec<Lanes>,
-}
-
-/// Adds the weights behind the rules' last forecast to `sums`.
-#[inline(always)]
-fn add_weights<S: Simd>(
-    simd: S,
-    (leader, exponential): (&Option<Leader>, &Option<ExponentialWeights>),
-    x: &[Lanes],
-    sums: &mut [Lanes],
-) {
-    let leader_share = match exponential {
-        Some(exponential) => exponential.add_weights(simd, x, sums),
-        None => splat(simd, 1.0),
-    };
-    if let Some(leader) = leader {
-        leader.add_weights(simd, x, leader_share, sums);
-    }
-}
-
-impl Blend {
-    fn with_prior(task: &Task, purpose: Purpose, prior: &[Lanes]) -> Self {
-        let leader_share = if has_leader(task) { 1.0 - GUARD_SHARE } else { 0.0 };
-        Self {
-            leader: has_leader(task).then(|| Leader::new(task, prior)),
-            exponential: has_exponential_weights(task)
-                .then(|| ExponentialWeights::new(task, prior, leader_share)),
-            used: zeros(if purpose == Purpose::Average { prior.len() } else { 0 }),
-            fair: zeros(if purpose == Purpose::Online { 0 } else { prior.len() }),
-        }
-    }
-
-    #[inline(always)]
-    fn forecast<S: Simd, const LANES: bool>(&mut self, simd: S, x: &[Lanes]) -> Vector<S> {
-        let led = match &mut self.leader {
-            Some(leader) => leader.predict::<S, LANES>(simd, x),
-            None => splat(simd, 0.0),
+        self.loss.check()?;
+        require!(
+            !self.is_exponential() || matches!(loss, LossName::Squared | LossName::Log),
+            "method='{method}' needs an exp-concave loss, which loss='{loss}' is not; use method='auto', 'mlpoly' or 'boa'"
+        );
+        require!(
+            !self.is_log() || self.range.bounds.is_none() || self.range.fixed() == Some((0.0, 1.0)),
+            "log loss scores probabilities of a 0/1 target; leave bounds out"
+        );
+        require!(
+            self.smoothing.is_none() || self.is_log(),
+            "smoothing applies to loss='log' only; leave it out"
+        );
+        check_smoothing(self.smoothing)?;
+        let weights = match &self.prior {
+            Some(Prior::Listed(weights)) => weights.clone(),
+            Some(Prior::Named(weights)) => weights.values().copied().collect(),
+            None => vec![1.0],
         };
-        match &mut self.exponential {
-            Some(exponential) => exponential.predict::<S, LANES>(simd, x, led),
-            None => led,
+        require!(!weights.is_empty(), "prior is empty; give a weight for each expert");
+        weights.into_iter().try_for_each(|weight| check_scale("prior", Some(weight)))?;
+        self.range.check()?;
+        self.check_range(self.range.is_closed())
+    }
+
+    fn bind(&self, columns: &mut Columns, arguments: &mut Map<String, Value>) -> Result<()> {
+        if let Some(Prior::Listed(weights)) = &self.prior {
+            let (count, experts) = (weights.len(), columns.inputs.len());
+            require!(count == experts, "prior has {count} weights for {experts} experts; give one each");
+            let named = columns
+                .inputs
+                .iter()
+                .zip(weights)
+                .map(|(expert, &weight)| (expert.name.clone(), weight.into()));
+            arguments.insert("prior".into(), Value::Object(named.collect()));
+        }
+        Ok(())
+    }
+
+    fn averages(&self) -> &'static [Average] {
+        match self.common.half_life {
+            Some(_) => &[Average::Checkpoints, Average::Last],
+            None => &[Average::All, Average::Checkpoints, Average::Last],
         }
     }
 
-    #[inline(always)]
-    fn observe<S: Simd, const LANES: bool>(&mut self, simd: S, task: &Task, x: &[Lanes], y: Vector<S>) {
-        if !self.fair.is_empty() {
-            if !self.used.is_empty() {
-                add_weights(simd, (&self.leader, &self.exponential), x, &mut self.used[..x.len()]);
-            }
-            let one = splat(simd, 1.0);
-            let share = one
-                / over_experts::<S, LANES>(
-                    simd,
-                    x,
-                    x,
-                    #[inline(always)]
-                    |x, _| where_present(x, one),
-                );
-            for (fair, x) in self.fair[..x.len()].iter_mut().zip(x) {
-                fair.increase(where_present(x.load(simd), share));
-            }
-        }
-        if let Some(leader) = &mut self.leader {
-            leader.update::<S, LANES>(simd, task, x, y);
-        }
-        if let Some(exponential) = &mut self.exponential {
-            exponential.update::<S, LANES>(simd, task, x, y);
-        }
+    fn needs_horizon(&self) -> Option<&'static str> {
+        (self.is_log() && self.is_exponential() && self.smoothing.is_none())
+            .then_some("horizon= or smoothing=")
     }
 
-    fn average(&self, task: &Task) -> Weights {
-        Weights::from_shares(task, flat(&self.used).iter().zip(flat(&self.fair)))
+    fn scoring(&self, task: &Task) -> Result<(Loss, f64)> {
+        self.check_range(task.bounds().is_some())?;
+        Ok((
+            self.loss.resolve(task)?,
+            if self.is_log() { task.smoothing_for(self.smoothing, 1) } else { 0.0 },
+        ))
+    }
+
+    fn conversions(&self) -> Conversions {
+        Conversions::averaged::<blend::Blend>()
+    }
+
+    fn summarise(&self, model: Option<&Model>, delta: f64) -> Summary {
+        certificate::summarise(model, delta, "weights", &[], review)
+    }
+
+    fn roll(&self, task: &Task, jobs: &mut [Job], output: Output) {
+        if task.average() == Average::All {
+            jobs.chunks_mut(4).for_each(|jobs| blend::roll_side_by_side(task, jobs, output));
+        }
     }
 }
 
-/// Fits four stretches of one length at once, one in each lane.
-pub fn fit_side_by_side(task: &Task, stretches: [Rows; 4]) -> [Weights; 4] {
-    let prior: Vec<_> = prior(task).into_iter().map(|weight| Lanes([weight; 4])).collect();
-    let mut blends = Blend::with_prior(task, Purpose::Average, &prior);
-    let mut experts = vec![[Lanes::ZERO; 4]; task.stride()];
-    let [a, b, c, d] = stretches;
-    vectorized!(simd => for row in 0..a.len() {
-        let (a, b, c, d) = (a.get(row), b.get(row), c.get(row), d.get(row));
-        for (vector, experts) in experts.iter_mut().enumerate() {
-            let columns = transposed([a.x[vector].load(simd), b.x[vector].load(simd), c.x[vector].load(simd), d.x[vector].load(simd)]);
-            for (expert, column) in experts.iter_mut().zip(columns) {
-                expert.store(column);
-            }
-        }
-        let x = &experts.as_flattened()[..prior.len()];
-        blends.forecast::<_, BLENDS>(simd, x);
-        blends.observe::<_, BLENDS>(simd, task, x, Lanes([a.y, b.y, c.y, d.y]).load(simd));
-    });
-    std::array::from_fn(|lane| {
-        let shares = blends.used.iter().zip(&blends.fair);
-        Weights::from_shares(task, shares.map(|(used, fair)| (&used.0[lane], &fair.0[lane])))
-    })
-}
-
-impl State for Blend {
-    fn restore(&mut self, task: &Task) -> bool {
-        (self.used.is_empty() || self.used.len() == task.stride())
-            && self.fair.len() == task.stride()
-            && self.leader.is_some() == has_leader(task)
-            && self.exponential.is_some() == has_exponential_weights(task)
-            && self.leader.as_mut().is_none_or(|leader| leader.restore(task))
-            && self.exponential.as_mut().is_none_or(|exponential| exponential.restore(task))
-    }
-}
-
-impl Learner for Blend {
-    type Frozen = Weights;
-    const UNROLL: bool = true;
-
-    fn new(task: &Task, purpose: Purpose) -> Self {
-        Self::with_prior(task, purpose, &pack(&prior(task), task.stride()))
-    }
-
-    #[inline(always)]
-    fn predict<S: Simd>(&mut self, simd: S, task: &Task, row: Row, _: Output) -> f64 {
-        weights::finish(task, self.forecast::<S, EXPERTS>(simd, row.x)[0])
-    }
-
-    #[inline(always)]
-    fn update<S: Simd>(&mut self, simd: S, task: &Task, row: Row) {
-        self.observe::<S, EXPERTS>(simd, task, row.x, splat(simd, row.y));
-    }
-
-    fn freeze(&self, task: &Task) -> Weights {
-        // The weights on a row where every expert seen so far is present.
-        let seen = |fair: &Lanes| Lanes(fair.0.map(|share| if share > 0.0 { 0.0 } else { f64::NAN }));
-        let x: Vec<_> = self.fair.iter().map(seen).collect();
-        let mut copy = self.clone();
-        vectorized!(simd => copy.forecast::<_, EXPERTS>(simd, &x)[0]);
-        Weights::new(task, copy.parameters(task, Row { x: &x, y: f64::NAN }))
-    }
-
-    fn parameters(&self, task: &Task, row: Row) -> Vec<f64> {
-        let mut weights = zeros(task.stride());
-        vectorized!(simd => add_weights(simd, (&self.leader, &self.exponential), row.x, &mut weights));
-        flat(&weights)[..task.inputs()].to_vec()
-    }
-
-    fn worst_loss(task: &Task, _: u64) -> Bound {
-        match task.loss {
-            Loss::Binary => Ok(libm::log(2.0 / task.smoothing)),
-            loss => Ok(loss.worst(task.bounds.ok_or_else(needs_bounds)?.width())),
-        }
-    }
-
-    fn cost(task: &Task, rows: u64) -> f64 {
-        rows as f64 * (10.0 + 2.0 * task.inputs() as f64)
-    }
-}
-
-impl Averaging for Blend {
-    fn predict_average(&self, task: &Task, rows: Rows, output: Output, out: &mut [f64]) {
-        Weights::predict(task, &[(1.0, &self.average(task))], rows, output, out);
-    }
-
-    fn average_parameters(&self, task: &Task) -> Vec<f64> {
-        Weights::parameters(task, &[(1.0, &self.average(task))])
-    }
-
-    /// Proposition 3, with the least prior weight of a real expert in place of 1/K.
-    fn a_priori_bound(task: &Task, rows: u64, delta: f64) -> Bound {
-        let share = match task.method() {
-            Method::Ewa => 1.0,
-            Method::Auto => GUARD_SHARE,
-            other => return Err(format!("method='{other}' has no a_priori_bound; 'auto' and 'ewa' do.")),
-        };
-        Self::worst_loss(task, rows)?;
-        let (rate, loss_range) = curvature(task).ok_or("An a_priori_bound needs squared or log loss.")?;
-        let least_prior = share * prior(task).into_iter().fold(1.0, f64::min);
-        let regret = -libm::log(least_prior) / rate;
-        Ok(theorem_bound(regret, rows as f64, rate, loss_range, delta) + 2.0 * task.smoothing)
+fn review(task: &Task, census: &Census, findings: &mut Findings) {
+    if census.absences && task.average() == Average::All {
+        findings.withdraw(
+            "Some experts abstained, and no proof covers the average of all iterates then; pass average='checkpoints' to get bounds.",
+        );
     }
 }

@@ -1,14 +1,13 @@
 //! A fixed blend, renormalised over the experts present.
 
-use serde::{Deserialize, Serialize};
-
 use super::prior;
+use super::records::WeightsRecord;
 use crate::block::Rows;
 use crate::learner::{Frozen, State};
 use crate::simd::*;
 use crate::{Output, Task};
 
-#[derive(Serialize, Deserialize)]
+#[derive(Clone)]
 pub struct Weights(Vec<Lanes>);
 
 pub fn normalise(weights: &mut [f64]) {
@@ -20,6 +19,15 @@ pub fn normalise(weights: &mut [f64]) {
 #[inline(always)]
 pub fn finish(task: &Task, mean: f64) -> f64 {
     if task.smoothing > 0.0 { task.smooth(mean.clamp(0.0, 1.0)) } else { task.clip(mean) }
+}
+
+/// A row on which those experts are present that have a positive entry in `presence`.
+pub fn row_of_those_seen(task: &Task, presence: &[Lanes]) -> Vec<Lanes> {
+    let mut row = vec![Lanes([f64::NAN; 4]); task.stride()];
+    for (x, _) in flat_mut(&mut row).iter_mut().zip(flat(presence)).filter(|(_, presence)| **presence > 0.0) {
+        *x = 0.0;
+    }
+    row
 }
 
 impl Weights {
@@ -55,8 +63,14 @@ impl Weights {
 }
 
 impl State for Weights {
-    fn restore(&mut self, task: &Task) -> bool {
-        self.0.len() == task.stride()
+    type Record = WeightsRecord;
+
+    fn store(&self, task: &Task) -> WeightsRecord {
+        WeightsRecord { weights: flat(&self.0)[..task.inputs()].to_vec() }
+    }
+
+    fn open(task: &Task, record: WeightsRecord) -> Option<Self> {
+        try_pack(&record.weights, task.inputs()).map(Self)
     }
 }
 

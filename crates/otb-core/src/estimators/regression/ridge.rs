@@ -3,16 +3,16 @@
 //! Scales and penalty are chosen afresh at each checkpoint from the rows' sums of products, so
 //! fitting is matrix accumulation. Between checkpoints an online run updates a square-root form.
 
-use serde::{Deserialize, Serialize};
-
 use super::family::{Scores, finish_means};
 use super::plane::Plane;
-use super::{family, penalty, recentre, varies};
+use super::records::RidgeRecord;
+use super::{family, given_noise, penalty, recentre, varies};
 use crate::block::{Row, Rows};
 use crate::certificate::Bound;
 use crate::conversion::schedule::Clock;
+use crate::estimators::linear::shifted::ShiftedRegret;
 use crate::learner::{Learner, Purpose, State};
-use crate::linalg::{Factor, Gram, Tridiagonal};
+use crate::linalg::{Factor, Gram, Tridiagonal, open_row, store_row};
 use crate::simd::*;
 use crate::{Output, Task};
 
@@ -21,7 +21,7 @@ const RECENTRE_FROM: u64 = 64;
 /// Rows added to the sums at a time.
 const BATCH: usize = 32;
 
-#[derive(Serialize, Deserialize)]
+#[derive(Clone)]
 pub struct Ridge {
     /// Of the features and the target.
     origin: Vec<Lanes>,
@@ -29,15 +29,13 @@ pub struct Ridge {
     clock: Clock,
     /// The latest row's weight. Forgetting raises it, and each checkpoint scales it back to one.
     row_weight: f64,
-    #[serde(skip)]
     tracker: Option<Tracker>,
-    #[serde(skip)]
     batch: Vec<Lanes>,
-    #[serde(skip)]
     decay: f64,
 }
 
 /// The solution of the last checkpoint, kept up to date row by row.
+#[derive(Clone)]
 struct Tracker {
     factor: Factor,
     /// `Ridge::origin` without the target's.
@@ -61,14 +59,14 @@ impl Ridge {
     fn noise(&self, task: &Task, squared_error: f64) -> f64 {
         // A floor that starts at the uniform law's deviation and soon stops mattering.
         let rows = self.gram.get(task.inputs(), task.inputs()).max(1.0);
-        let floor = task.bounds.map_or(0.0, |bounds| bounds.width() / (12f64.sqrt() * rows * rows));
+        let floor = task.bounds().map_or(0.0, |bounds| bounds.width() / (12f64.sqrt() * rows * rows));
         let estimate = Some(squared_error.sqrt().max(floor)).filter(|noise| *noise > 0.0);
-        task.spec().noise.or(estimate).unwrap_or(f64::NAN)
+        given_noise(task).or(estimate).unwrap_or(f64::NAN)
     }
 
     #[inline(always)]
     fn solve<S: Simd>(&self, simd: S, task: &Task) -> Solution {
-        let (features, target, intercept) = (task.inputs(), task.inputs() + 1, task.spec().intercept);
+        let (features, target, intercept) = (task.inputs(), task.inputs() + 1, task.intercept());
         let (gram, rows) = (&self.gram, self.gram.get(features, features));
         let mut plane = Plane {
             origin: self.origin.clone(),
@@ -79,7 +77,7 @@ impl Ridge {
         let mut penalties = vec![f64::INFINITY; features];
         if rows == 0.0 {
             flat_mut(&mut plane.coefficients)[features] =
-                task.bounds.map_or(f64::NAN, |bounds| bounds.midpoint());
+                task.bounds().map_or(f64::NAN, |bounds| bounds.midpoint());
             return Solution { plane, penalties };
         }
 
@@ -152,7 +150,7 @@ impl Ridge {
 
     fn track(&self, task: &Task) -> Tracker {
         let Solution { plane, penalties } = vectorized!(simd => self.solve(simd, task));
-        let intercept = if task.spec().intercept { 0.0 } else { f64::INFINITY };
+        let intercept = if task.intercept() { 0.0 } else { f64::INFINITY };
         let untrained = flat(&plane.coefficients)[task.inputs()];
         Tracker {
             factor: Factor::of(task, &self.gram, |i| penalties.get(i).copied().unwrap_or(intercept)),
@@ -166,7 +164,7 @@ impl Ridge {
     #[inline(always)]
     fn accumulate<S: Simd>(&mut self, simd: S, task: &Task, rows: Rows) {
         let target = task.inputs() + 1;
-        if self.clock.rows == 0 && task.spec().intercept {
+        if self.clock.rows == 0 && task.intercept() {
             self.origin.copy_from_slice(rows.get(0).x);
             flat_mut(&mut self.origin)[target - 1..=target].copy_from_slice(&[0.0, rows.y[0]]);
         }
@@ -198,7 +196,7 @@ impl Ridge {
     /// Adds a row without a tracker's help, as the first row of an online run must be.
     #[inline(never)]
     fn start(&mut self, task: &Task, row: Row) {
-        vectorized!(simd => self.accumulate(simd, task, Rows { x: row.x, y: &[row.y], stride: row.x.len() }));
+        vectorized!(simd => self.accumulate(simd, task, Rows { x: row.x, y: &[row.y], weights: &[row.weight], stride: row.x.len() }));
     }
 
     #[inline(never)]
@@ -206,7 +204,7 @@ impl Ridge {
         if self.decay < 1.0 {
             self.gram.scale(1.0 / std::mem::replace(&mut self.row_weight, 1.0));
         }
-        if task.spec().intercept && (self.clock.rows >= RECENTRE_FROM || self.decay < 1.0) {
+        if task.intercept() && (self.clock.rows >= RECENTRE_FROM || self.decay < 1.0) {
             let offset = recentre(task, &mut self.origin, &self.gram.row(task.inputs()));
             self.gram.translate(task.inputs(), &offset);
         }
@@ -217,14 +215,33 @@ impl Ridge {
 }
 
 impl State for Ridge {
-    fn restore(&mut self, task: &Task) -> bool {
-        self.decay = task.decay();
-        self.origin.len() == task.stride() && self.clock.is_valid() && self.gram.restore(task)
+    type Record = RidgeRecord;
+
+    fn store(&self, task: &Task) -> RidgeRecord {
+        let (Clock { rows, next }, row_weight) = (self.clock, self.row_weight);
+        RidgeRecord {
+            origin: store_row(task, &self.origin),
+            gram: self.gram.store(task),
+            rows,
+            next,
+            row_weight,
+        }
+    }
+
+    fn open(task: &Task, record: RidgeRecord) -> Option<Self> {
+        Some(Self {
+            origin: open_row(task, &record.origin)?,
+            gram: Gram::open(task, &record.gram)?,
+            clock: Clock::open(record.rows, record.next)?,
+            row_weight: record.row_weight,
+            ..Self::new(task, Purpose::Freeze)
+        })
     }
 }
 
 impl Learner for Ridge {
     type Frozen = Plane;
+    type Rivals = ShiftedRegret;
     const UNROLL: bool = true;
 
     fn new(task: &Task, purpose: Purpose) -> Self {

@@ -1,42 +1,54 @@
 //! Learners whose prediction is a function of a linear score: Linear, Logistic and Gaussian.
 
-mod family;
-mod laplace;
+pub mod family;
 mod moves;
 mod penalty;
-mod plane;
+pub mod plane;
+pub mod records;
 mod ridge;
 mod sampler;
-mod vaw;
+pub mod settings;
 
-pub use laplace::Laplace;
 pub use ridge::Ridge;
 pub use sampler::Sampler;
-pub use vaw::Vaw;
 
+use self::settings::Regression;
+use super::{Gaussian, Linear, Logistic};
 use crate::Task;
 use crate::simd::*;
 
-/// The paper's b, which `Spec::check` requires of the methods that call this.
-fn radius(task: &Task) -> f64 {
-    task.spec().radius.unwrap_or(1.0)
+fn shared(task: &Task) -> Option<&Regression> {
+    let linear = task.settings::<Linear>().map(|linear| &linear.shared);
+    linear
+        .or_else(|| task.settings::<Logistic>().map(|logistic| &logistic.shared))
+        .or_else(|| task.settings::<Gaussian>().map(|gaussian| &gaussian.shared))
+}
+
+/// The paper's b, which the methods that call this require.
+pub fn radius(task: &Task) -> f64 {
+    shared(task).and_then(|shared| shared.radius).unwrap_or(1.0)
+}
+
+pub fn given_noise(task: &Task) -> Option<f64> {
+    task.settings::<Gaussian>()?.noise
 }
 
 /// The paper's l.
-fn half_width(task: &Task) -> f64 {
-    task.bounds.map_or(1.0, |bounds| 0.5 * bounds.width())
+#[inline(always)]
+pub fn half_width(task: &Task) -> f64 {
+    task.bounds().map_or(1.0, |bounds| 0.5 * bounds.width())
 }
 
 /// Whether a column varies by more than rounding. `scatter` is its sum of squares about the mean,
 /// and `squares` about `origin`, over rows of total weight `weight`.
-fn varies(scatter: f64, squares: f64, weight: f64, origin: f64) -> bool {
+pub fn varies(scatter: f64, squares: f64, weight: f64, origin: f64) -> bool {
     let resolution = 4.0 * f64::EPSILON * origin;
     scatter > (1e-13 * squares).max(weight * resolution * resolution).max(1e-280)
 }
 
 /// Moves `origin` to the rows' mean, given their `sums` measured from it, and returns the move.
 /// Sums of squares about a nearby origin do not cancel, whatever the columns' offsets.
-fn recentre(task: &Task, origin: &mut [Lanes], sums: &[Lanes]) -> Vec<Lanes> {
+pub fn recentre(task: &Task, origin: &mut [Lanes], sums: &[Lanes]) -> Vec<Lanes> {
     let weight = flat(sums)[task.inputs()];
     let mut offset = zeros(origin.len());
     let columns = flat_mut(origin).iter_mut().zip(flat(sums)).zip(flat_mut(&mut offset));

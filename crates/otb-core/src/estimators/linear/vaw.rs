@@ -1,11 +1,12 @@
 //! The clipped Vovk-Azoury-Warmuth forecaster on the shifted loss.
 
-use serde::{Deserialize, Serialize};
-
-use super::plane::Plane;
-use super::{family, half_width, radius};
+use super::shifted::ShiftedRegret;
 use crate::block::{Row, Rows};
-use crate::certificate::{Bound, needs_norms, squared_loss_bound};
+use crate::certificate::{Bound, squared_loss_bound};
+use crate::estimators::regression::plane::Plane;
+use crate::estimators::regression::records::VawRecord;
+use crate::estimators::regression::settings::NEEDS_NORMS;
+use crate::estimators::regression::{family, half_width, radius};
 use crate::learner::{Averaging, Learner, Purpose, State};
 use crate::linalg::{Factor, Gram, Solved};
 use crate::simd::*;
@@ -14,15 +15,13 @@ use crate::{Output, Result, Task, limits};
 /// The shift halves each row, so its outer product enters with this weight.
 const ROW_WEIGHT: f64 = 0.25;
 
-#[derive(Serialize, Deserialize)]
+#[derive(Clone)]
 pub struct Vaw {
     factor: Factor,
     /// For each row x, with A as it was before: A⁻¹x, the multiple of it that was added to the
     /// coefficients, and the multiple of its outer product that was taken from A⁻¹.
     steps: Option<Vec<f64>>,
-    #[serde(skip)]
     origin: Vec<Lanes>,
-    #[serde(skip)]
     solved: Solved,
 }
 
@@ -84,14 +83,29 @@ impl Vaw {
 }
 
 impl State for Vaw {
-    fn restore(&mut self, task: &Task) -> bool {
-        self.origin = zeros(task.stride());
-        self.steps().len().is_multiple_of(step_len(task)) && self.factor.restore(task)
+    type Record = VawRecord;
+
+    fn store(&self, task: &Task) -> VawRecord {
+        VawRecord {
+            factor: self.factor.store(task),
+            keeps_steps: self.steps.is_some(),
+            steps: self.steps().to_vec(),
+        }
+    }
+
+    fn open(task: &Task, VawRecord { factor, keeps_steps, steps }: VawRecord) -> Option<Self> {
+        steps.len().is_multiple_of(step_len(task)).then_some(Self {
+            factor: Factor::open(task, &factor)?,
+            steps: keeps_steps.then_some(steps),
+            origin: zeros(task.stride()),
+            solved: Solved::default(),
+        })
     }
 }
 
 impl Learner for Vaw {
     type Frozen = Plane;
+    type Rivals = ShiftedRegret;
     const UNROLL: bool = true;
 
     fn new(task: &Task, purpose: Purpose) -> Self {
@@ -123,6 +137,10 @@ impl Learner for Vaw {
             steps.extend([shrink * (target - self.solved.mean), shrink]);
         }
         self.factor.update(simd, row.x.len(), target, ROW_WEIGHT);
+    }
+
+    fn wake(&mut self, _: &Task) {
+        self.steps = None;
     }
 
     fn freeze(&self, task: &Task) -> Plane {
@@ -177,7 +195,7 @@ impl Averaging for Vaw {
 
     /// Proposition 5. Its 4L stands for 1 + 3L, which is the larger when L < 1.
     fn a_priori_bound(task: &Task, rows: u64, delta: f64) -> Bound {
-        let reach = radius(task) * task.spec().feature_norm.ok_or_else(needs_norms)?;
+        let reach = radius(task) * task.estimator().feature_norm().ok_or(NEEDS_NORMS)?;
         let (rows, dimension, limit) = (rows as f64, task.dimension() as f64, half_width(task));
         let ratio = reach / (2.0 * dimension * limit);
         let growth = libm::log1p(rows * ratio * ratio);

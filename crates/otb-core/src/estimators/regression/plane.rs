@@ -1,14 +1,15 @@
 //! One coefficient vector: the frozen copy of every regression learner.
 
-use serde::{Deserialize, Serialize};
-
-use super::family::{Scores, finish_means};
+use super::family::{Family, Scores, finish_means};
+use super::given_noise;
+use super::records::PlaneRecord;
 use crate::block::Rows;
 use crate::learner::{Frozen, State};
+use crate::linalg::{open_row, store_row};
 use crate::simd::*;
-use crate::{Kind, Output, Task};
+use crate::{Output, Task};
 
-#[derive(Clone, Serialize, Deserialize)]
+#[derive(Clone)]
 pub struct Plane {
     /// Features are measured from here, so that large offsets do not cancel.
     pub origin: Vec<Lanes>,
@@ -23,7 +24,7 @@ impl Plane {
     pub fn about_midpoint(task: &Task, coefficients: &[f64]) -> Self {
         let mut coefficients = pack(coefficients, task.stride());
         flat_mut(&mut coefficients)[task.inputs()] += task.midpoint();
-        Self { origin: zeros(task.stride()), coefficients, noise: task.spec().noise.unwrap_or(f64::NAN) }
+        Self { origin: zeros(task.stride()), coefficients, noise: given_noise(task).unwrap_or(f64::NAN) }
     }
 
     /// The clipped scores of four rows.
@@ -61,7 +62,7 @@ struct Envelope<'a> {
 impl<'a> Envelope<'a> {
     #[inline(always)]
     fn of<S: Simd>(simd: S, task: &Task, copies: &[(f64, &'a Plane)]) -> Option<Self> {
-        if copies.len() < 2 || task.kind() == Kind::Logistic {
+        if copies.len() < 2 || Family::of(task) == Family::Logistic {
             return None;
         }
         let (_, last) = copies.last()?;
@@ -112,8 +113,19 @@ impl<'a> Envelope<'a> {
 }
 
 impl State for Plane {
-    fn restore(&mut self, task: &Task) -> bool {
-        self.origin.len() == task.stride() && self.coefficients.len() == task.stride()
+    type Record = PlaneRecord;
+
+    fn store(&self, task: &Task) -> PlaneRecord {
+        let Self { origin, coefficients, noise } = self;
+        PlaneRecord {
+            origin: store_row(task, origin),
+            coefficients: store_row(task, coefficients),
+            noise: *noise,
+        }
+    }
+
+    fn open(task: &Task, PlaneRecord { origin, coefficients, noise }: PlaneRecord) -> Option<Self> {
+        Some(Self { origin: open_row(task, &origin)?, coefficients: open_row(task, &coefficients)?, noise })
     }
 }
 
@@ -132,7 +144,7 @@ impl Frozen for Plane {
                     let mut sums = splat(simd, 0.0);
                     for (share, plane) in copies {
                         let scores = plane.scores(simd, task, four);
-                        sums += if task.kind() == Kind::Logistic { sigmoid(scores) } else { scores } * *share;
+                        sums += if Family::of(task) == Family::Logistic { sigmoid(scores) } else { scores } * *share;
                     }
                     means = known.select(means, sums);
                 }
@@ -180,16 +192,13 @@ mod tests {
     use rand::{RngExt, SeedableRng};
 
     use super::*;
-    use crate::{Description, Spec};
+    use crate::estimators::Linear;
 
     #[test]
     fn the_mean_of_planes_clips_each_of_them() {
         let mut rng = rand_pcg::Pcg64::seed_from_u64(0);
         for features in [1, 3, 4, 9, 30] {
-            let spec = Spec { kind: Kind::Linear, bounds: Some((-1.0, 1.5)), ..Spec::default() };
-            let names = (0..features).map(|i| i.to_string()).collect();
-            let task =
-                Task::running(&Description::new(spec, "y".into(), names, false).unwrap(), None).unwrap();
+            let task = Task::for_tests(&Linear::default().bounds(-1.0, 1.5), features);
             let mut draw = |scale: f64, last: f64| {
                 let values = (0..features).map(|_| scale * rng.random_range(-1.0..1.0));
                 pack(&values.chain([last]).collect::<Vec<_>>(), task.stride())
@@ -201,7 +210,8 @@ mod tests {
             });
             let copies: Vec<_> = [0.2, 0.3, 0.5].into_iter().zip(&planes).collect();
             let x: Vec<_> = (0..101).flat_map(|row| draw(0.1 * f64::from(row % 50), 1.0)).collect();
-            let (rows, mut found) = (Rows { x: &x, y: &[0.0; 101], stride: task.stride() }, [0.0; 101]);
+            let (rows, mut found) =
+                (Rows { x: &x, y: &[0.0; 101], weights: &[], stride: task.stride() }, [0.0; 101]);
             Plane::predict(&task, &copies, rows, Output::Mean, &mut found);
 
             let mut clipped_rows = 0;

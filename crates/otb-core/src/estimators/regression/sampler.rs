@@ -5,26 +5,33 @@
 //! averaged predictor is the very average of the predictions that were scored.
 
 use libm::log;
-use serde::{Deserialize, Serialize};
 
-use super::family::{self, ReferenceDensity, Scores, peak};
+use super::family::{self, Family, Scores};
 use super::moves::{self, GROUP, Posterior, Step};
 use super::plane::Plane;
-use super::{half_width, radius};
+use super::records::SamplerRecord;
+use super::settings::NEEDS_NORMS;
+use super::{given_noise, half_width, radius, shared};
 use crate::block::{Row, Rows};
-use crate::certificate::{Bound, needs_norms, squared_loss_bound};
-use crate::learner::{Averaging, Learner, Purpose, SamplerHealth, State};
+use crate::certificate::{Bound, Findings, squared_loss_bound};
+use crate::estimators::gaussian::density::{ReferenceDensity, peak};
+use crate::estimators::linear::shifted::ShiftedRegret;
+use crate::learner::{Averaging, Learner, Purpose, State};
 use crate::simd::*;
-use crate::{Kind, Output, Result, Task, limits};
+use crate::{Output, Result, Task, limits};
 
 const DEFAULT_PARTICLES: u32 = 2048;
+/// Below this effective sample size, the predictions vary noticeably with the seed.
+const POOR_SAMPLE_SIZE: f64 = 100.0;
 
 /// The number of particles, in vectors.
 fn width(task: &Task) -> usize {
-    (task.spec().particles.unwrap_or(DEFAULT_PARTICLES) as usize).div_ceil(4 * GROUP) * GROUP
+    (shared(task).and_then(|shared| shared.particles).unwrap_or(DEFAULT_PARTICLES) as usize)
+        .div_ceil(4 * GROUP)
+        * GROUP
 }
 
-#[derive(Serialize, Deserialize)]
+#[derive(Clone)]
 pub struct Sampler {
     /// For each four particles, one vector for each coefficient. The live generation comes last.
     particles: Vec<Lanes>,
@@ -39,23 +46,26 @@ pub struct Sampler {
     boldness: f64,
     /// The rows seen when the moves last stalled.
     last_stall: u64,
-    health: SamplerHealth,
-    #[serde(skip)]
+    /// The smallest that any update left.
+    effective_sample_size: f64,
+    /// The share of proposals accepted in the latest round of moves.
+    acceptance_rate: Option<f64>,
     scores: Vec<Lanes>,
 }
 
 /// Writes each particle's linear score for the features `x`.
 #[inline(always)]
 fn score<S: Simd>(simd: S, task: &Task, particles: &[Lanes], x: &[f64], out: &mut [Lanes]) {
+    let midpoint = task.midpoint();
     for (group, out) in particles.chunks_exact(GROUP * x.len()).zip(out.chunks_exact_mut(GROUP)) {
         for (out, scores) in out.iter_mut().zip(moves::scores(simd, group, x)) {
-            out.store(scores + task.midpoint());
+            out.store(scores + midpoint);
         }
     }
 }
 
 fn noises(task: &Task) -> [Lanes; 1] {
-    [Lanes([task.spec().noise.unwrap_or(1.0); 4])]
+    [Lanes([given_noise(task).unwrap_or(1.0); 4])]
 }
 
 fn mean_plane(task: &Task, particles: &[Lanes], weights: &[Lanes]) -> Plane {
@@ -85,17 +95,18 @@ impl Sampler {
     /// The shifted loss of the row just predicted, as a function of a particle's score.
     #[inline(always)]
     fn step<S: Simd>(&self, simd: S, task: &Task, y: f64) -> Step {
-        if task.kind() == Kind::Linear {
+        if Family::of(task) == Family::Linear {
             let scores = Scores { values: &self.scores, weights: &self.weights, noises: &[] };
             return Step::squared(task, y, scores.predict(simd, task, y, Output::Mean));
         }
-        let (height, reference) = match task.spec().noise {
+        let noise = given_noise(task);
+        let (height, reference) = match noise {
             Some(noise) => (peak(noise), ReferenceDensity::of(task).density(y)),
             None => (1.0, 0.5),
         };
         let (unit, mut own) = (Step::likelihood(task, y), splat(simd, 0.0));
         for (scores, weights) in self.scores.iter().zip(&self.weights) {
-            own += unit.factor(task, scores.load(simd) - task.midpoint()) * weights.load(simd);
+            own += unit.factor(task, noise, scores.load(simd) - task.midpoint()) * weights.load(simd);
         }
         unit.shifted(task, total(own)[0], reference / height)
     }
@@ -113,7 +124,7 @@ impl Sampler {
         self.weights = even_weights(task);
         self.age = 0;
         self.boldness = renewed.boldness;
-        self.health.acceptance_rate = Some(renewed.acceptance_rate);
+        self.acceptance_rate = Some(renewed.acceptance_rate);
         if !renewed.mixed {
             self.last_stall = self.rows(task);
         }
@@ -131,18 +142,57 @@ fn generations(task: &Task, rows: u64) -> f64 {
 }
 
 impl State for Sampler {
-    fn restore(&mut self, task: &Task) -> bool {
-        let (width, dimension) = (width(task), task.dimension());
-        self.scores = zeros(width);
-        self.weights.len() == width
-            && self.summed_weights.len().is_multiple_of(width)
-            && self.particles.len() == self.summed_weights.len().max(width) * dimension
-            && self.history.len().is_multiple_of(dimension + Step::LEN)
+    type Record = SamplerRecord;
+
+    fn store(&self, task: &Task) -> SamplerRecord {
+        let fours = self.particles.chunks_exact(task.dimension());
+        SamplerRecord {
+            particles: fours
+                .flat_map(|four| (0..4).flat_map(move |lane| four.iter().map(move |each| each.0[lane])))
+                .collect(),
+            summed_weights: flat(&self.summed_weights).to_vec(),
+            weights: flat(&self.weights).to_vec(),
+            history: self.history.clone(),
+            age: self.age,
+            boldness: self.boldness,
+            last_stall: self.last_stall,
+            effective_sample_size: self.effective_sample_size,
+            acceptance_rate: self.acceptance_rate,
+        }
+    }
+
+    fn open(task: &Task, record: SamplerRecord) -> Option<Self> {
+        let (count, dimension) = (4 * width(task), task.dimension());
+        let SamplerRecord { particles, summed_weights, weights, history, age, boldness, last_stall, .. } =
+            record;
+        let fits = dimension > 0
+            && weights.len() == count
+            && summed_weights.len().is_multiple_of(count)
+            && particles.len() == summed_weights.len().max(count) * dimension
+            && history.len().is_multiple_of(dimension + Step::LEN);
+        let coefficient =
+            |four: &[f64], i: usize| Lanes(std::array::from_fn(|lane| four[lane * dimension + i]));
+        fits.then(|| Self {
+            particles: particles
+                .chunks_exact(4 * dimension)
+                .flat_map(|four| (0..dimension).map(move |i| coefficient(four, i)))
+                .collect(),
+            summed_weights: pack(&summed_weights, summed_weights.len() / 4),
+            weights: pack(&weights, count / 4),
+            history,
+            age,
+            boldness,
+            last_stall,
+            effective_sample_size: record.effective_sample_size,
+            acceptance_rate: record.acceptance_rate,
+            scores: zeros(count / 4),
+        })
     }
 }
 
 impl Learner for Sampler {
     type Frozen = Plane;
+    type Rivals = ShiftedRegret;
 
     fn new(task: &Task, purpose: Purpose) -> Self {
         let width = width(task);
@@ -154,11 +204,8 @@ impl Learner for Sampler {
             age: 0,
             boldness: 1.0,
             last_stall: 0,
-            health: SamplerHealth {
-                effective_sample_size: 4.0 * width as f64,
-                acceptance_rate: None,
-                mixed: true,
-            },
+            effective_sample_size: 4.0 * width as f64,
+            acceptance_rate: None,
             scores: zeros(width),
         }
     }
@@ -180,9 +227,9 @@ impl Learner for Sampler {
         self.history.extend(&flat(row.x)[..task.dimension()]);
         self.history.extend(step.to_array());
 
-        let mut mass = splat(simd, 0.0);
+        let (noise, mut mass) = (given_noise(task), splat(simd, 0.0));
         for (weights, scores) in self.weights.iter_mut().zip(&self.scores) {
-            weights.store(weights.load(simd) * step.factor(task, scores.load(simd) - task.midpoint()));
+            weights.store(weights.load(simd) * step.factor(task, noise, scores.load(simd) - task.midpoint()));
             mass += weights.load(simd);
         }
         let scale = 1.0 / total(mass)[0];
@@ -191,7 +238,7 @@ impl Learner for Sampler {
             weights.store((weights.load(simd) * scale).max(1e-100));
         }
         let sample_size = 1.0 / dot(simd, &self.weights, &self.weights);
-        self.health.effective_sample_size = self.health.effective_sample_size.min(sample_size);
+        self.effective_sample_size = self.effective_sample_size.min(sample_size);
         // Moves cost a pass over all rows. Where the model is wrong the weights swing back and forth
         // for ever, so a generation that is young for the rows seen is given time to swing back.
         self.age = self.age.saturating_add(1);
@@ -201,8 +248,6 @@ impl Learner for Sampler {
         if sample_size < least_share * 4.0 * self.weights.len() as f64 {
             self.start_generation(task);
         }
-        // The first posteriors have heavy tails that stall the moves, and count for little in the end.
-        self.health.mixed = self.last_stall <= rows / 5;
     }
 
     fn freeze(&self, task: &Task) -> Plane {
@@ -231,8 +276,19 @@ impl Learner for Sampler {
         )
     }
 
-    fn sampler(&self) -> Option<SamplerHealth> {
-        Some(self.health)
+    fn report(&self, task: &Task, findings: &mut Findings) {
+        findings.own.push(("effective_sample_size", self.effective_sample_size));
+        findings.own.extend(self.acceptance_rate.map(|rate| ("acceptance_rate", rate)));
+        // The first posteriors have heavy tails that stall the moves, and count for little in the end.
+        let stalled = self.last_stall > self.rows(task) / 5;
+        if stalled || self.effective_sample_size < POOR_SAMPLE_SIZE {
+            let note = format!(
+                "The sampler's health is poor (effective sample size down to {:.0}{}); raise particles, rescale the features, check that any noise is not too small, or use method='auto'.",
+                self.effective_sample_size,
+                if stalled { ", and its moves stalled" } else { "" }
+            );
+            findings.notes.push(note.into());
+        }
     }
 }
 
@@ -256,13 +312,13 @@ impl Averaging for Sampler {
 
     fn a_priori_bound(task: &Task, rows: u64, delta: f64) -> Bound {
         family::worst_loss(task)?;
-        let reach = radius(task) * task.spec().feature_norm.ok_or_else(needs_norms)?;
+        let reach = radius(task) * task.estimator().feature_norm().ok_or(NEEDS_NORMS)?;
         let (rows, dimension, limit) = (rows as f64, task.dimension() as f64, half_width(task));
         // Twice the divergence from the prior, for a loss whose second derivative is `curvature`.
         let complexity = |curvature: f64| {
             dimension * (1.0 + log(2.0 + curvature * rows * (reach / dimension) * (reach / dimension)))
         };
-        if task.kind() == Kind::Linear {
+        if Family::of(task) == Family::Linear {
             // Proposition 4.
             return Ok(squared_loss_bound(
                 4.0 * limit * limit * complexity(0.25 / (limit * limit)),
@@ -276,7 +332,7 @@ impl Averaging for Sampler {
         }
         // Corollary 1, for any smoothing: its 3d is d + 2μT at the paper's μ = d/T.
         let share = task.smoothing;
-        let (curvature, loss_range) = match task.spec().noise {
+        let (curvature, loss_range) = match given_noise(task) {
             Some(noise) => {
                 (1.0 / (noise * noise), libm::log1p((1.0 - share) / share * 2.0 * limit * peak(noise)))
             }

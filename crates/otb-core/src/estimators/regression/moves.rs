@@ -5,10 +5,11 @@ use rand_distr::StandardNormal;
 use rand_pcg::Pcg64Mcg;
 use rayon::prelude::*;
 
-use super::{half_width, radius};
+use super::family::Family;
+use super::{given_noise, half_width, radius};
+use crate::Task;
 use crate::linalg::{Factor, Gram};
 use crate::simd::*;
-use crate::{Kind, Task};
 
 /// Vectors of particles that are scored together, to fill the processor's pipelines.
 pub const GROUP: usize = 4;
@@ -21,7 +22,7 @@ const MOST_SWEEPS: usize = 12;
 
 /// A generator for one use, so that no result depends on how work is split among threads.
 fn generator(task: &Task, rows: usize, stream: usize) -> Pcg64Mcg {
-    let root: u64 = Pcg64Mcg::seed_from_u64(task.spec().seed).random();
+    let root: u64 = Pcg64Mcg::seed_from_u64(task.estimator().common().seed).random();
     Pcg64Mcg::seed_from_u64(root ^ ((rows as u64) << 24 | stream as u64))
 }
 
@@ -79,7 +80,7 @@ impl Step {
 
     /// The likelihood of `y`, scaled to be at most one.
     pub fn likelihood(task: &Task, y: f64) -> Self {
-        let target = if task.kind() == Kind::Logistic { 2.0 * y - 1.0 } else { y - task.midpoint() };
+        let target = if Family::of(task) == Family::Logistic { 2.0 * y - 1.0 } else { y - task.midpoint() };
         Self { target, slope: 1.0, offset: 0.0 }
     }
 
@@ -102,9 +103,9 @@ impl Step {
     }
 
     #[inline(always)]
-    pub fn factor<S: Simd>(self, task: &Task, scores: Vector<S>) -> Vector<S> {
-        match (task.kind(), task.spec().noise) {
-            (Kind::Linear, _) => exp(self.squared_exponent(scores)),
+    pub fn factor<S: Simd>(self, task: &Task, noise: Option<f64>, scores: Vector<S>) -> Vector<S> {
+        match (Family::of(task), noise) {
+            (Family::Linear, _) => exp(self.squared_exponent(scores)),
             (_, Some(noise)) => {
                 let error = scores - self.target;
                 exp((error * error * (-0.5 / (noise * noise))).max(-300.0)) * self.slope + self.offset
@@ -159,7 +160,7 @@ impl Posterior<'_> {
 
     #[inline(always)]
     fn log_likelihood<S: Simd>(&self, simd: S, group: &[Lanes]) -> [Lanes; GROUP] {
-        let (task, mut sums) = (self.task, [Lanes::ZERO; GROUP]);
+        let (task, noise, mut sums) = (self.task, given_noise(self.task), [Lanes::ZERO; GROUP]);
         // Factors lie between ½ and 1e30, so eight can be multiplied before one logarithm.
         for rows in self.history.chunks(8 * self.row_len()) {
             let mut products = [splat(simd, 1.0); GROUP];
@@ -168,13 +169,13 @@ impl Posterior<'_> {
                 let (step, scores) =
                     (Step { target: step[0], slope: step[1], offset: step[2] }, scores(simd, group, x));
                 for n in 0..GROUP {
-                    match task.kind() {
-                        Kind::Linear => sums[n].increase(step.squared_exponent(scores[n])),
-                        _ => products[n] *= step.factor(task, scores[n]),
+                    match Family::of(task) {
+                        Family::Linear => sums[n].increase(step.squared_exponent(scores[n])),
+                        _ => products[n] *= step.factor(task, noise, scores[n]),
                     }
                 }
             }
-            for n in (0..GROUP).filter(|_| task.kind() != Kind::Linear) {
+            for n in (0..GROUP).filter(|_| Family::of(task) != Family::Linear) {
                 sums[n].increase(ln(products[n]));
             }
         }

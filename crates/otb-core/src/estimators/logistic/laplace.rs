@@ -4,15 +4,14 @@
 //! parabola drawn early can be far off, above all on separable data, so a bounded pool of rows is
 //! kept whole and redrawn by Newton's method at each checkpoint.
 
-use serde::{Deserialize, Serialize};
-
-use super::plane::Plane;
-use super::{family, recentre, varies};
 use crate::block::Row;
 use crate::certificate::Bound;
 use crate::conversion::schedule::Clock;
+use crate::estimators::regression::plane::Plane;
+use crate::estimators::regression::records::LaplaceRecord;
+use crate::estimators::regression::{family, recentre, varies};
 use crate::learner::{Learner, Purpose, State};
-use crate::linalg::{Factor, Gram, Solved};
+use crate::linalg::{Factor, Gram, Solved, open_row, store_row};
 use crate::simd::*;
 use crate::{Output, Task};
 
@@ -26,7 +25,7 @@ fn kept_rows(task: &Task) -> usize {
     (4 * task.dimension()).clamp(64, 512)
 }
 
-#[derive(Clone, Copy, Serialize, Deserialize)]
+#[derive(Clone, Copy)]
 struct Label {
     /// +1 or −1.
     sign: f64,
@@ -53,7 +52,7 @@ fn miss<S: Simd>(simd: S, margin: f64) -> f64 {
     sigmoid(splat(simd, -margin))[0]
 }
 
-#[derive(Serialize, Deserialize)]
+#[derive(Clone)]
 pub struct Laplace {
     origin: Vec<Lanes>,
     /// Weighted sums of the rows and of their squares, which give the features' variances.
@@ -68,11 +67,10 @@ pub struct Laplace {
     clock: Clock,
     /// The latest row's weight. Forgetting raises it, and each checkpoint scales it back to one.
     row_weight: f64,
-    #[serde(skip)]
     work: Work,
 }
 
-#[derive(Default)]
+#[derive(Clone, Default)]
 struct Work {
     growth: f64,
     solved: Solved,
@@ -176,7 +174,7 @@ impl Problem<'_> {
 
 impl Laplace {
     fn penalties(&self, task: &Task) -> Vec<f64> {
-        let (intercept, weight) = (task.spec().intercept, flat(&self.sums)[task.inputs()]);
+        let (intercept, weight) = (task.intercept(), flat(&self.sums)[task.inputs()]);
         let variance = |i: usize| {
             let (sum, squares) = (if intercept { flat(&self.sums)[i] } else { 0.0 }, flat(&self.squares)[i]);
             let scatter = squares - sum * sum / weight;
@@ -219,7 +217,7 @@ impl Laplace {
         let stride = task.stride();
         let mut start = self.factor.coefficients();
         self.forget();
-        if task.spec().intercept {
+        if task.intercept() {
             self.recentre(task, &mut start);
         }
         let penalties = self.penalties(task);
@@ -273,18 +271,48 @@ impl Laplace {
 }
 
 impl State for Laplace {
-    fn restore(&mut self, task: &Task) -> bool {
-        self.work = Work::new(task);
-        [&self.origin, &self.sums, &self.squares].iter().all(|row| row.len() == task.stride())
-            && self.pool.len() == self.labels.len() * task.stride()
-            && self.clock.is_valid()
-            && self.folded.restore(task)
-            && self.factor.restore(task)
+    type Record = LaplaceRecord;
+
+    fn store(&self, task: &Task) -> LaplaceRecord {
+        LaplaceRecord {
+            origin: store_row(task, &self.origin),
+            sums: store_row(task, &self.sums),
+            squares: store_row(task, &self.squares),
+            folded: self.folded.store(task),
+            pool: self.pool.chunks_exact(task.stride()).flat_map(|row| store_row(task, row)).collect(),
+            signs: self.labels.iter().map(|label| label.sign).collect(),
+            weights: self.labels.iter().map(|label| label.weight).collect(),
+            factor: self.factor.store(task),
+            rows: self.clock.rows,
+            next: self.clock.next,
+            row_weight: self.row_weight,
+        }
+    }
+
+    fn open(task: &Task, record: LaplaceRecord) -> Option<Self> {
+        let labels: Vec<_> =
+            record.signs.iter().zip(&record.weights).map(|(&sign, &weight)| Label { sign, weight }).collect();
+        let origin = open_row(task, &record.origin)?;
+        let rows = record.pool.chunks(record.origin.len()).map(|row| open_row(task, row));
+        let pool = rows.collect::<Option<Vec<_>>>().filter(|rows| rows.len() == labels.len())?.concat();
+        Some(Self {
+            origin,
+            sums: open_row(task, &record.sums)?,
+            squares: open_row(task, &record.squares)?,
+            folded: Gram::open(task, &record.folded)?,
+            pool,
+            labels,
+            factor: Factor::open(task, &record.factor)?,
+            clock: Clock::open(record.rows, record.next)?,
+            row_weight: record.row_weight,
+            work: Work::new(task),
+        })
     }
 }
 
 impl Learner for Laplace {
     type Frozen = Plane;
+    type Rivals = ();
     const UNROLL: bool = true;
 
     fn new(task: &Task, _: Purpose) -> Self {
@@ -312,7 +340,7 @@ impl Learner for Laplace {
 
     #[inline(always)]
     fn update<S: Simd>(&mut self, simd: S, task: &Task, row: Row) {
-        if self.clock.rows == 0 && task.spec().intercept {
+        if self.clock.rows == 0 && task.intercept() {
             flat_mut(&mut self.origin)[..task.inputs()].copy_from_slice(&flat(row.x)[..task.inputs()]);
         }
         self.row_weight *= self.work.growth;

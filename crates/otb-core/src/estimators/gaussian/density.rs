@@ -1,14 +1,14 @@
-//! From weighted linear scores to a prediction, for each generalised linear family.
+//! A mixture of normal densities and the reference: its density, cdf and quantiles.
 
 use std::f64::consts::{FRAC_1_SQRT_2, PI};
 
 use libm::{erfc, log};
 
-use super::radius;
-use crate::certificate::{Bound, needs_bounds};
+use super::Gaussian;
+use crate::estimators::regression::family::Scores;
+use crate::estimators::regression::radius;
 use crate::simd::*;
-use crate::spec::Reference;
-use crate::{Kind, Output, Task};
+use crate::{Output, Task};
 
 /// The height of a normal density at its mean.
 pub fn peak(noise: f64) -> f64 {
@@ -33,9 +33,10 @@ pub enum ReferenceDensity {
 
 impl ReferenceDensity {
     pub fn of(task: &Task) -> Self {
-        let spec = task.spec();
-        match (spec.reference, spec.feature_norm, spec.noise, task.bounds) {
-            (Reference::TwoPoint, Some(norm), Some(noise), _) => {
+        let two_point = task.settings::<Gaussian>().filter(|settings| settings.is_two_point());
+        match (two_point.and_then(|settings| settings.shared.feature_norm.zip(settings.noise)), task.bounds())
+        {
+            (Some((norm, noise)), _) => {
                 let reach = norm * radius(task);
                 Self::TwoPoint { lo: task.midpoint() - reach, hi: task.midpoint() + reach, noise }
             }
@@ -75,49 +76,8 @@ impl ReferenceDensity {
 /// The normal tail beyond this many standard deviations is below every positive `f64`.
 const TAIL: f64 = 39.0;
 
-/// The largest loss of any prediction of the task's family.
-pub fn worst_loss(task: &Task) -> Bound {
-    if task.kind() == Kind::Logistic {
-        return Ok(log(2.0 / task.smoothing));
-    }
-    if task.spec().reference == Reference::TwoPoint {
-        return Err("reference='two_point' leaves the loss unbounded, so no bound holds; use reference='uniform' with bounds.".into());
-    }
-    let width = task.bounds.ok_or_else(needs_bounds)?.width();
-    Ok(if task.kind() == Kind::Gaussian { log(width / task.smoothing) } else { width * width })
-}
-
-/// Linear scores for one row, with weights that sum to one.
-#[derive(Clone, Copy)]
-pub struct Scores<'a> {
-    pub values: &'a [Lanes],
-    pub weights: &'a [Lanes],
-    /// A Gaussian's standard deviations, repeated if there are fewer than scores.
-    pub noises: &'a [Lanes],
-}
-
 impl Scores<'_> {
-    #[inline(always)]
-    pub fn predict<S: Simd>(self, simd: S, task: &Task, y: f64, output: Output) -> f64 {
-        let (lo, hi) = task.range();
-        let kind = task.kind();
-        if output != Output::Mean {
-            return self.distribution(task, y, output);
-        }
-        let mut sum = splat(simd, 0.0);
-        for (scores, weights) in self.values.iter().zip(self.weights) {
-            let scores = scores.load(simd);
-            let means = match kind {
-                Kind::Linear => scores.max(lo).min(hi),
-                Kind::Logistic => sigmoid(scores),
-                _ => scores,
-            };
-            sum += means * weights.load(simd);
-        }
-        finish_means(task, total(sum))[0]
-    }
-
-    fn distribution(self, task: &Task, y: f64, output: Output) -> f64 {
+    pub fn distribution(self, task: &Task, y: f64, output: Output) -> f64 {
         let (reference, share) = (ReferenceDensity::of(task), task.smoothing);
         if self.noises[0].0[0].is_nan() {
             return f64::NAN;
@@ -198,16 +158,5 @@ impl Scores<'_> {
             }
         }
         y
-    }
-}
-
-/// The predictions for weighted means of the components' means.
-#[inline(always)]
-pub fn finish_means<S: Simd>(task: &Task, means: Vector<S>) -> Vector<S> {
-    let (lo, hi) = task.range();
-    match task.kind() {
-        Kind::Linear => means.max(lo).min(hi),
-        Kind::Logistic => task.smooth_lanes(means),
-        _ => means - (means - task.midpoint()) * task.smoothing,
     }
 }

@@ -1,9 +1,10 @@
 //! A blend's online loss beside what could have been chosen with hindsight.
 
-use super::{Delay, online};
+use crate::binding::Binding;
 use crate::block::{Block, Row};
 use crate::loss::Loss;
 use crate::simd::*;
+use crate::verbs::{Delay, Runner};
 use crate::{Output, Result, Table, Task};
 
 pub struct Contender {
@@ -25,8 +26,8 @@ fn loss_of(task: &Task, prediction: f64, y: f64) -> f64 {
 
 /// The blend, the best fixed convex blend, the plain mean and each expert, on the usable rows.
 pub fn compare(task: &Task, table: &Table, delay: &Delay) -> Result<Vec<Contender>> {
-    let mut blend = online(task, table, delay, Output::Mean)?;
-    let mut block = Block::whole(task, table)?;
+    let mut blend = Runner::online(task.clone()).run_all(table, delay, Output::Mean)?;
+    let mut block = Block::whole(task, &Binding::new(task, table, table.len())?)?;
     let mut usable = (0..table.len()).map(|row| block.can_learn(task, row));
     blend.retain(|_| usable.next() == Some(true));
     block.keep_learnable(task);
@@ -70,7 +71,7 @@ pub fn compare(task: &Task, table: &Table, delay: &Delay) -> Result<Vec<Contende
         score("best fixed blend", "best_fixed", f64::NAN, &|row| rows.y[row] + fixed[row]),
         score("plain mean", "mean", f64::NAN, &|row| means[row]),
     ];
-    for (expert, name) in task.description.inputs.iter().enumerate() {
+    for (expert, name) in task.description.input_names().into_iter().enumerate() {
         contenders
             .push(score(name, "expert", flat(&weights)[expert], &|row| forecast(rows.get(row), expert)));
     }

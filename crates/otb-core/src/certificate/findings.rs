@@ -1,0 +1,106 @@
+//! Puts a fit's findings together, and withdraws the bounds whose assumptions the data broke.
+
+use std::borrow::Cow;
+
+use super::{Bound, Census};
+use crate::{Model, Summary, Task, Value};
+
+/// What a conversion can say about its predictor.
+pub struct Findings {
+    pub online_loss: Option<f64>,
+    pub risk_bound: Bound,
+    pub excess_bound: Bound,
+    pub a_priori_bound: Bound,
+    /// What to say beside an `a_priori_bound`.
+    pub caveat: Option<&'static str>,
+    pub excess: Option<f64>,
+    pub excess_stderr: Option<f64>,
+    pub notes: Vec<Cow<'static, str>>,
+    /// Values for the summary fields that are the estimator's own.
+    pub own: Vec<(&'static str, f64)>,
+}
+
+impl Findings {
+    pub fn unbounded(reason: &'static str) -> Self {
+        Self {
+            online_loss: None,
+            risk_bound: Err(reason.into()),
+            excess_bound: Err(reason.into()),
+            a_priori_bound: Err(reason.into()),
+            caveat: None,
+            excess: None,
+            excess_stderr: None,
+            notes: Vec::new(),
+            own: Vec::new(),
+        }
+    }
+
+    /// Gives `reason` in place of every bound.
+    pub fn withdraw(&mut self, reason: impl Into<Cow<'static, str>>) {
+        let reason = Err(reason.into());
+        (self.risk_bound, self.excess_bound, self.a_priori_bound) = (reason.clone(), reason.clone(), reason);
+    }
+
+    fn of(model: &Model, delta: f64, review: fn(&Task, &Census, &mut Self)) -> Self {
+        let Model { task, census, fit, .. } = model;
+        let mut findings = match fit.rows() {
+            0 => Self::unbounded("No row could be learned from, so the model predicts null."),
+            _ => fit.findings(task, delta),
+        };
+        review(task, census, &mut findings);
+        if task.weighted && fit.rows() > 0 {
+            findings.withdraw("No proof covers rows with weights, so there are no bounds.");
+        }
+        let mut notes: Vec<_> = census.order.warning(fit.rows()).into_iter().map(Cow::from).collect();
+        if census.clipped > 0 {
+            let clipped = census.clipped;
+            notes.push(format!("{clipped} targets were clipped to the bounds; losses and bounds refer to the clipped target.").into());
+        }
+        findings.notes.splice(..0, notes);
+        findings.notes.extend(findings.caveat.filter(|_| findings.a_priori_bound.is_ok()).map(Cow::from));
+        findings
+    }
+}
+
+/// The bound if there is one. Otherwise its reason joins the notes.
+fn settle(bound: Bound, notes: &mut Vec<Cow<'static, str>>) -> Value {
+    let reason = match bound {
+        Ok(value) if value.is_finite() => return Value::Number(Some(value)),
+        Ok(_) => "A bound overflowed; rescale the data.".into(),
+        Err(reason) => reason,
+    };
+    if !reason.is_empty() && !notes.contains(&reason) {
+        notes.push(reason);
+    }
+    Value::Number(None)
+}
+
+/// The summary of an estimator with bounds on its risk. `parameters` names its list of them and `own`
+/// its further fields, and `review` withdraws the bounds whose assumptions are its own.
+pub fn summarise(
+    model: Option<&Model>,
+    delta: f64,
+    parameters: &'static str,
+    own: &[&'static str],
+    review: fn(&Task, &Census, &mut Findings),
+) -> Summary {
+    let mut found = model.map_or(Findings::unbounded(""), |model| Findings::of(model, delta, review));
+    let (rows, skipped) = model.map(Model::counts).unzip();
+    let listed = model.and_then(Model::parameters).map(|(description, values)| (description.clone(), values));
+    let mut fields = Vec::with_capacity(11 + own.len());
+    fields.extend([
+        ("n", Value::Count(rows)),
+        ("skipped", Value::Count(skipped)),
+        ("online_loss", Value::Number(found.online_loss)),
+        ("risk_bound", settle(found.risk_bound, &mut found.notes)),
+        ("excess_bound", settle(found.excess_bound, &mut found.notes)),
+        ("a_priori_bound", settle(found.a_priori_bound, &mut found.notes)),
+        ("excess", Value::Number(found.excess)),
+        ("excess_stderr", Value::Number(found.excess_stderr)),
+        ("note", Value::Text((!found.notes.is_empty()).then(|| found.notes.join(" ")))),
+        (parameters, Value::Parameters(listed)),
+    ]);
+    let value = |name| found.own.iter().find(|field| field.0 == name).map(|field| field.1);
+    fields.extend(own.iter().map(|&name| (name, Value::Number(value(name)))));
+    Summary(fields)
+}

@@ -1,0 +1,116 @@
+//! A conditional density: normal around a linear mean.
+
+pub(crate) mod density;
+
+use serde::{Deserialize, Serialize};
+
+use super::regression::settings::*;
+use super::regression::{Ridge, Sampler};
+use crate::arguments::*;
+use crate::conversion::Conversions;
+use crate::loss::Loss;
+use crate::{Estimator, Result, Task};
+
+choices! {
+    /// Ridge regression that tunes itself, or the paper's estimator.
+    Method { Auto = "auto", Ewa = "ewa" }
+}
+choices! {
+    /// The density that is mixed into every prediction.
+    Reference { Uniform = "uniform", TwoPoint = "two_point" }
+}
+
+/// A normal density around a linear function of features, mixed with a reference.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Gaussian {
+    method: Method,
+    pub(super) noise: Option<f64>,
+    smoothing: Option<f64>,
+    reference: Reference,
+    #[serde(flatten)]
+    range: TargetRange,
+    #[serde(flatten)]
+    pub(super) shared: Regression,
+    #[serde(flatten)]
+    common: Common,
+}
+
+impl Gaussian {
+    shared_setters!(range);
+    regression_setters!();
+    setters! {
+        method: Method => method;
+        /// The standard deviation around the mean.
+        noise: f64 => noise;
+        /// The reference's share of the density.
+        smoothing: f64 => smoothing;
+        reference: Reference => reference;
+    }
+
+    pub(super) fn is_two_point(&self) -> bool {
+        self.reference == Reference::TwoPoint
+    }
+
+    fn check_needs(&self, is_closed: bool) -> Result<()> {
+        let (published, two_point) = (self.samples(), self.is_two_point());
+        let rules = [
+            ((published || self.smoothing.is_some()) && !two_point && !is_closed, NEEDS_BOUNDS),
+            ((published || two_point) && self.shared.radius.is_none(), NEEDS_RADIUS),
+            (
+                (published || two_point) && self.noise.is_none(),
+                "noise=, the standard deviation around the mean",
+            ),
+            (two_point && self.shared.feature_norm.is_none(), "feature_norm=, the largest norm of a row"),
+        ];
+        let also = match () {
+            () if two_point => " and reference='two_point'",
+            () if !published => " and smoothing",
+            () => "",
+        };
+        check_needs(format_args!("Gaussian with method='{}'{also}", self.method), &rules)
+    }
+}
+
+impl Estimator for Gaussian {
+    regression_answers!();
+
+    fn kind(&self) -> &'static str {
+        "Gaussian"
+    }
+
+    fn range(&self) -> TargetRange {
+        self.range
+    }
+
+    fn check_settings(&self) -> Result<()> {
+        self.shared.check(&self.common, self.samples().then_some(self.method), self.samples())?;
+        check_scale("noise", self.noise)?;
+        check_smoothing(self.smoothing)?;
+        self.check_needs(self.range.is_closed())
+    }
+
+    fn averages(&self) -> &'static [Average] {
+        averages(self.samples(), self.range.is_closed() && !self.common.weighted)
+    }
+
+    fn needs_horizon(&self) -> Option<&'static str> {
+        (self.samples() && self.smoothing.is_none()).then_some("horizon= or smoothing=")
+    }
+
+    fn scoring(&self, task: &Task) -> Result<(Loss, f64)> {
+        self.check_needs(task.bounds().is_some())?;
+        let has_reference = task.bounds().is_some() || self.is_two_point();
+        Ok((
+            Loss::LogDensity,
+            if has_reference { task.smoothing_for(self.smoothing, task.dimension()) } else { 0.0 },
+        ))
+    }
+
+    fn conversions(&self) -> Conversions {
+        match self.method {
+            Method::Auto => Conversions::checkpointed::<Ridge>(),
+            Method::Ewa => Conversions::averaged::<Sampler>(),
+        }
+    }
+}

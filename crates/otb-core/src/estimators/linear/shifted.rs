@@ -1,0 +1,83 @@
+//! The iterates' shifted regret against the linear models within the radius.
+
+use super::Linear;
+use crate::Task;
+use crate::block::Rows;
+use crate::certificate::{Bound, Findings, Losses, NEEDS_BOUNDS, Rivals, squared_loss_bound};
+use crate::estimators::regression::records::ShiftedRecord;
+use crate::estimators::regression::settings::NEEDS_NORMS;
+use crate::learner::State;
+use crate::linalg::{Factor, Gram};
+use crate::simd::*;
+
+/// The sums of products of the rows, with target 2y − prediction. Only a `Linear` task with all the
+/// constants of the comparison keeps them.
+pub struct ShiftedRegret(Option<Gram>);
+
+/// The radius and the largest norm of a row.
+fn norms(task: &Task) -> Option<(f64, f64)> {
+    let shared = &task.settings::<Linear>()?.shared;
+    task.bounds().and(shared.radius.zip(shared.feature_norm))
+}
+
+impl ShiftedRegret {
+    /// Theorem 1 path by path, with the observed shifted regret against the ball of linear models.
+    fn excess_bound(&self, task: &Task, losses: &Losses, delta: f64) -> Bound {
+        let half_width = 0.5 * task.bounds().ok_or(NEEDS_BOUNDS)?.width();
+        let (gram, (radius, feature_norm)) = self.0.as_ref().zip(norms(task)).ok_or(NEEDS_NORMS)?;
+        // By weak duality, each penalty gives a floor under the least loss within the ball.
+        let features = task.inputs();
+        let trace: f64 = (0..=features).map(|i| gram.get(i, i)).sum();
+        let floor = |decade: i32| {
+            let penalty = trace * libm::exp10(-f64::from(decade));
+            let factor =
+                Factor::of(task, gram, |i| if i < task.dimension() { penalty } else { f64::INFINITY });
+            gram.get(features + 1, features + 1) - factor.explained() - penalty * radius * radius
+        };
+        let least_loss = 0.25 * (-1..=9).map(floor).fold(0.0, f64::max);
+        let rows = losses.rows as f64;
+        let reach = half_width.max(radius * feature_norm);
+        Ok(squared_loss_bound(rows * losses.mean - least_loss, rows, reach, delta))
+    }
+}
+
+impl State for ShiftedRegret {
+    type Record = ShiftedRecord;
+
+    fn store(&self, task: &Task) -> ShiftedRecord {
+        ShiftedRecord { gram: self.0.as_ref().map(|gram| gram.store(task)).unwrap_or_default() }
+    }
+
+    fn open(task: &Task, record: ShiftedRecord) -> Option<Self> {
+        Some(Self(if norms(task).is_some() { Some(Gram::open(task, &record.gram)?) } else { None }))
+    }
+}
+
+impl Rivals for ShiftedRegret {
+    fn new(task: &Task) -> Self {
+        Self(norms(task).map(|_| Gram::new(task)))
+    }
+
+    fn score(&mut self, task: &Task, rows: Rows, predictions: &[f64], _: &[f64]) {
+        let Some(gram) = &mut self.0 else { return };
+        let mut shifted = rows.x.to_vec();
+        for (row, x) in shifted.chunks_exact_mut(rows.stride).enumerate() {
+            flat_mut(x)[task.inputs() + 1] = 2.0 * rows.y[row] - predictions[row] - task.midpoint();
+        }
+        vectorized!(simd => gram.add(simd, &shifted, &shifted));
+    }
+
+    fn merge(&mut self, other: &Self) {
+        if let (Some(gram), Some(other)) = (&mut self.0, &other.0) {
+            gram.merge(other);
+        }
+    }
+
+    fn compare(&self, task: &Task, losses: &Losses, worst_loss: &Bound, delta: f64, findings: &mut Findings) {
+        if task.settings::<Linear>().is_none() {
+            return ().compare(task, losses, worst_loss, delta, findings);
+        }
+        findings.excess_bound =
+            worst_loss.clone().and_then(|worst| Ok(self.excess_bound(task, losses, delta)?.min(worst)));
+    }
+}

@@ -1,0 +1,278 @@
+//! The published blends, and the default made of two of them.
+//!
+//! `"auto"` enters a fast leader as one more expert in the paper's shifted exponential weights. The
+//! regret against a real expert does not depend on what the leader does, so the paper's bound holds.
+
+use super::exponential::ExponentialWeights;
+use super::gaps::Gaps;
+use super::lanes::{BLENDS, EXPERTS, over_experts};
+use super::leader::{Leader, Rule};
+use super::records::BlendRecord;
+use super::weights::{self, Weights};
+use super::{Method, method, prior};
+use crate::block::{Row, Rows};
+use crate::certificate::{Bound, NEEDS_BOUNDS, theorem_bound};
+use crate::learner::{Averaging, Frozen, Learner, Purpose, State};
+use crate::loss::Loss;
+use crate::simd::*;
+use crate::verbs::Job;
+use crate::{Output, Task};
+
+/// The prior weight that the real experts share beside the leader. It is the price of the guard:
+/// this much of the plain mean in the blend, and ln(1/ε) more regret in the bound.
+const GUARD_SHARE: f64 = 1e-3;
+
+/// The rate at which the loss is exp-concave, and the largest difference of two losses.
+pub fn curvature(task: &Task) -> Option<(f64, f64)> {
+    match (task.loss, task.bounds()) {
+        (Loss::Binary, _) => Some((1.0, libm::log(2.0 / task.smoothing))),
+        (Loss::Squared, Some(bounds)) => {
+            let loss_range = task.loss.worst(bounds.width());
+            Some((0.5 / loss_range, loss_range))
+        }
+        _ => None,
+    }
+}
+
+pub fn has_leader(task: &Task) -> bool {
+    matches!(method(task), Method::Auto | Method::MlPoly | Method::Boa)
+}
+
+fn has_exponential_weights(task: &Task) -> bool {
+    // A guard with a long memory would undo the forgetting.
+    let guarded = method(task) == Method::Auto && task.half_life().is_none() && curvature(task).is_some();
+    guarded && !task.weighted || !has_leader(task)
+}
+
+#[derive(Clone)]
+pub struct Blend {
+    leader: Option<Leader>,
+    exponential: Option<ExponentialWeights>,
+    /// For each expert, the sum over its rows of the weight it had ...
+    used: Vec<Lanes>,
+    /// ... and of an equal share among those present. Either is empty if nobody will ask.
+    fair: Vec<Lanes>,
+}
+
+/// Adds the weights behind the rules' last forecast to `sums`.
+#[inline(always)]
+fn add_weights<S: Simd>(
+    simd: S,
+    (leader, exponential): (&Option<Leader>, &Option<ExponentialWeights>),
+    x: &[Lanes],
+    sums: &mut [Lanes],
+) {
+    let leader_share = match exponential {
+        Some(exponential) => exponential.add_weights(simd, x, sums),
+        None => splat(simd, 1.0),
+    };
+    if let Some(leader) = leader {
+        leader.add_weights(simd, x, leader_share, sums);
+    }
+}
+
+impl Blend {
+    fn with_prior(task: &Task, purpose: Purpose, prior: &[Lanes]) -> Self {
+        let rule = if method(task) == Method::Boa { Rule::Boa } else { Rule::MlPoly };
+        let leader_share = if has_leader(task) { 1.0 - GUARD_SHARE } else { 0.0 };
+        Self {
+            leader: has_leader(task).then(|| Leader::new(rule, prior, task.decay())),
+            exponential: has_exponential_weights(task)
+                .then(|| ExponentialWeights::new(task, prior, leader_share)),
+            used: zeros(if purpose == Purpose::Average { prior.len() } else { 0 }),
+            fair: zeros(if purpose == Purpose::Online { 0 } else { prior.len() }),
+        }
+    }
+
+    #[inline(always)]
+    fn forecast<S: Simd, const LANES: bool>(&mut self, simd: S, x: &[Lanes]) -> Vector<S> {
+        let led = match &mut self.leader {
+            Some(leader) => leader.predict::<S, LANES>(simd, x),
+            None => splat(simd, 0.0),
+        };
+        match &mut self.exponential {
+            Some(exponential) => exponential.predict::<S, LANES>(simd, x, led),
+            None => led,
+        }
+    }
+
+    #[inline(always)]
+    fn observe<S: Simd, const LANES: bool>(
+        &mut self,
+        simd: S,
+        task: &Task,
+        x: &[Lanes],
+        y: Vector<S>,
+        weight: Vector<S>,
+    ) {
+        if !self.fair.is_empty() {
+            if !self.used.is_empty() {
+                add_weights(simd, (&self.leader, &self.exponential), x, &mut self.used[..x.len()]);
+            }
+            let one = splat(simd, 1.0);
+            let share = one
+                / over_experts::<S, LANES>(
+                    simd,
+                    x,
+                    x,
+                    #[inline(always)]
+                    |x, _| where_present(x, one),
+                );
+            for (fair, x) in self.fair[..x.len()].iter_mut().zip(x) {
+                fair.increase(where_present(x.load(simd), share));
+            }
+        }
+        if let Some(leader) = &mut self.leader {
+            let slope = task.loss.slope(task.smooth_lanes(leader.forecast(simd)), y);
+            leader.update::<S, LANES>(simd, x, slope * weight);
+        }
+        if let Some(exponential) = &mut self.exponential {
+            exponential.update::<S, LANES>(simd, task, x, y);
+        }
+    }
+
+    fn average(&self, task: &Task) -> Weights {
+        Weights::from_shares(task, flat(&self.used).iter().zip(flat(&self.fair)))
+    }
+}
+
+/// Does up to four rolling jobs at once, if their windows are of one length.
+pub fn roll_side_by_side(task: &Task, jobs: &mut [Job], output: Output) {
+    let rows = jobs[0].window.len();
+    let Some(task) = task.for_rows(rows).ok().filter(|_| jobs.iter().all(|job| job.window.len() == rows))
+    else {
+        return;
+    };
+    let weights = fit_side_by_side(&task, std::array::from_fn(|lane| jobs[lane % jobs.len()].lessons()));
+    for (job, weights) in jobs.iter_mut().zip(&weights) {
+        Weights::predict(&task, &[(1.0, weights)], job.queries, output, job.out);
+        job.done = true;
+    }
+}
+
+/// Fits four stretches of one length at once, one in each lane.
+fn fit_side_by_side(task: &Task, stretches: [Rows; 4]) -> [Weights; 4] {
+    let prior: Vec<_> = prior(task).into_iter().map(|weight| Lanes([weight; 4])).collect();
+    let mut blends = Blend::with_prior(task, Purpose::Average, &prior);
+    let mut experts = vec![[Lanes::ZERO; 4]; task.stride()];
+    let [a, b, c, d] = stretches;
+    vectorized!(simd => for row in 0..a.len() {
+        let (a, b, c, d) = (a.get(row), b.get(row), c.get(row), d.get(row));
+        for (vector, experts) in experts.iter_mut().enumerate() {
+            let columns = transposed([a.x[vector].load(simd), b.x[vector].load(simd), c.x[vector].load(simd), d.x[vector].load(simd)]);
+            for (expert, column) in experts.iter_mut().zip(columns) {
+                expert.store(column);
+            }
+        }
+        let x = &experts.as_flattened()[..prior.len()];
+        blends.forecast::<_, BLENDS>(simd, x);
+        let (y, weight) = (Lanes([a.y, b.y, c.y, d.y]), Lanes([a.weight, b.weight, c.weight, d.weight]));
+        blends.observe::<_, BLENDS>(simd, task, x, y.load(simd), weight.load(simd));
+    });
+    std::array::from_fn(|lane| {
+        let shares = blends.used.iter().zip(&blends.fair);
+        Weights::from_shares(task, shares.map(|(used, fair)| (&used.0[lane], &fair.0[lane])))
+    })
+}
+
+impl State for Blend {
+    type Record = BlendRecord;
+
+    fn store(&self, task: &Task) -> BlendRecord {
+        let list = |sums: &[Lanes]| flat(sums).iter().copied().take(task.inputs()).collect();
+        BlendRecord {
+            leader: self.leader.as_ref().map(|leader| leader.store(task.inputs())),
+            exponential: self.exponential.as_ref().map(|exponential| exponential.store(task)),
+            used: list(&self.used),
+            fair: list(&self.fair),
+        }
+    }
+
+    fn open(task: &Task, record: BlendRecord) -> Option<Self> {
+        let mut blend = Self::new(task, Purpose::Online);
+        if let Some(leader) = blend.leader {
+            blend.leader = Some(leader.restored(record.leader?, task.inputs())?);
+        }
+        if let Some(exponential) = blend.exponential {
+            blend.exponential = Some(exponential.restored(record.exponential?, task)?);
+        }
+        let list =
+            |sums: &[f64]| if sums.is_empty() { Some(Vec::new()) } else { try_pack(sums, task.inputs()) };
+        Some(Self { used: list(&record.used)?, fair: list(&record.fair)?, ..blend })
+    }
+}
+
+impl Learner for Blend {
+    type Frozen = Weights;
+    type Rivals = Gaps;
+    const UNROLL: bool = true;
+
+    fn new(task: &Task, purpose: Purpose) -> Self {
+        Self::with_prior(task, purpose, &pack(&prior(task), task.stride()))
+    }
+
+    #[inline(always)]
+    fn predict<S: Simd>(&mut self, simd: S, task: &Task, row: Row, _: Output) -> f64 {
+        weights::finish(task, self.forecast::<S, EXPERTS>(simd, row.x)[0])
+    }
+
+    #[inline(always)]
+    fn update<S: Simd>(&mut self, simd: S, task: &Task, row: Row) {
+        self.observe::<S, EXPERTS>(simd, task, row.x, splat(simd, row.y), splat(simd, row.weight));
+    }
+
+    fn wake(&mut self, _: &Task) {
+        (self.used, self.fair) = (Vec::new(), Vec::new());
+    }
+
+    fn freeze(&self, task: &Task) -> Weights {
+        // The weights on a row where every expert seen so far is present.
+        let x = weights::row_of_those_seen(task, &self.fair);
+        let mut copy = self.clone();
+        vectorized!(simd => copy.forecast::<_, EXPERTS>(simd, &x)[0]);
+        Weights::new(task, copy.parameters(task, Row { x: &x, y: f64::NAN, weight: 1.0 }))
+    }
+
+    fn parameters(&self, task: &Task, row: Row) -> Vec<f64> {
+        let mut weights = zeros(task.stride());
+        vectorized!(simd => add_weights(simd, (&self.leader, &self.exponential), row.x, &mut weights));
+        flat(&weights)[..task.inputs()].to_vec()
+    }
+
+    fn worst_loss(task: &Task, _: u64) -> Bound {
+        match task.loss {
+            Loss::Binary | Loss::Proportion => Ok(libm::log(2.0 / task.smoothing)),
+            loss => Ok(loss.worst(task.bounds().ok_or(NEEDS_BOUNDS)?.width())),
+        }
+    }
+
+    fn cost(task: &Task, rows: u64) -> f64 {
+        rows as f64 * (10.0 + 2.0 * task.inputs() as f64)
+    }
+}
+
+impl Averaging for Blend {
+    fn predict_average(&self, task: &Task, rows: Rows, output: Output, out: &mut [f64]) {
+        Weights::predict(task, &[(1.0, &self.average(task))], rows, output, out);
+    }
+
+    fn average_parameters(&self, task: &Task) -> Vec<f64> {
+        Weights::parameters(task, &[(1.0, &self.average(task))])
+    }
+
+    /// Proposition 3, with the least prior weight of a real expert in place of 1/K.
+    fn a_priori_bound(task: &Task, rows: u64, delta: f64) -> Bound {
+        let share = match method(task) {
+            Method::Ewa => 1.0,
+            Method::Auto => GUARD_SHARE,
+            other => {
+                return Err(format!("method='{other}' has no a_priori_bound; 'auto' and 'ewa' do.").into());
+            }
+        };
+        Self::worst_loss(task, rows)?;
+        let (rate, loss_range) = curvature(task).ok_or("An a_priori_bound needs squared or log loss.")?;
+        let least_prior = share * prior(task).into_iter().fold(1.0, f64::min);
+        let regret = -libm::log(least_prior) / rate;
+        Ok(theorem_bound(regret, rows as f64, rate, loss_range, delta) + 2.0 * task.smoothing)
+    }
+}

@@ -1,0 +1,384 @@
+//! The reader of format version 1, which is frozen: `postcard` over these types, whose fields are in
+//! their stored order. It rewrites a model as the current records, with every number unchanged.
+
+use prost::Message;
+use serde::Deserialize;
+use serde::de::DeserializeOwned;
+use serde_json::{Map, Value, json};
+
+use super::Parts;
+use super::records::*;
+use crate::estimators::discrete::records::*;
+use crate::estimators::mixture::records::*;
+use crate::estimators::regression::records::*;
+
+/// Numbers were stored four at a time, with padding after the last.
+type Quad = [f64; 4];
+/// The 4 × 4 tiles of a triangular matrix.
+type Tiles = Vec<[Quad; 4]>;
+
+const KINDS: [&str; 5] = ["Mixture", "Discrete", "Linear", "Logistic", "Gaussian"];
+const METHODS: [&str; 9] =
+    ["auto", "ewa", "progressive_mixture", "mlpoly", "boa", "vaw", "suffix", "kt", "laplace"];
+const LOSSES: [&str; 4] = ["squared", "log", "absolute", "pinball"];
+const AVERAGES: [&str; 3] = ["all", "checkpoints", "last"];
+
+#[derive(Deserialize)]
+struct Spec {
+    kind: usize,
+    method: usize,
+    average: Option<usize>,
+    loss: usize,
+    quantile: Option<f64>,
+    bounds: Option<(f64, f64)>,
+    bounds_by_group: bool,
+    clips: bool,
+    prior: Option<Vec<f64>>,
+    smoothing: Option<f64>,
+    radius: Option<f64>,
+    feature_norm: Option<f64>,
+    intercept: bool,
+    noise: Option<f64>,
+    two_point: bool,
+    _horizon: Option<u64>,
+    half_life: Option<f64>,
+    seed: u64,
+    particles: Option<u32>,
+    categories: Option<Vec<String>>,
+}
+
+impl Spec {
+    /// The kind, the method and the averaging, by name.
+    fn choices(&self) -> Option<[&'static str; 3]> {
+        let (kind, method) = (*KINDS.get(self.kind)?, *METHODS.get(self.method)?);
+        let average = match (self.average, kind, method) {
+            (Some(given), ..) => *AVERAGES.get(given)?,
+            _ if self.half_life.is_some() => "checkpoints",
+            (_, "Discrete", "auto" | "kt" | "laplace") => "last",
+            (_, "Linear" | "Logistic" | "Gaussian", "auto") => "checkpoints",
+            _ => "all",
+        };
+        Some([kind, method, average])
+    }
+
+    fn settings(&self) -> Option<String> {
+        let [_, method, average] = self.choices()?;
+        let settings = [
+            ("method", json!((method != "auto").then_some(method))),
+            ("average", json!(average)),
+            ("loss", json!((self.loss > 0).then_some(LOSSES.get(self.loss)?))),
+            ("quantile", json!(self.quantile)),
+            ("bounds", if self.bounds_by_group { json!("by_group") } else { json!(self.bounds) }),
+            ("out_of_bounds", json!(self.clips.then_some("clip"))),
+            ("prior", json!(self.prior)),
+            ("smoothing", json!(self.smoothing)),
+            ("radius", json!(self.radius)),
+            ("feature_norm", json!(self.feature_norm)),
+            ("intercept", json!((!self.intercept).then_some(false))),
+            ("noise", json!(self.noise)),
+            ("reference", json!(self.two_point.then_some("two_point"))),
+            ("half_life", json!(self.half_life)),
+            ("seed", json!((self.seed > 0).then_some(self.seed))),
+            ("particles", json!(self.particles)),
+        ];
+        let given = settings.into_iter().filter(|(_, value)| !value.is_null());
+        Some(
+            Value::Object(given.map(|(name, value)| (name.into(), value)).collect::<Map<_, _>>()).to_string(),
+        )
+    }
+}
+
+#[derive(Deserialize)]
+struct Head {
+    spec: Spec,
+    target: String,
+    inputs: Vec<String>,
+    derived: bool,
+    group_bounds: Option<[f64; 2]>,
+    horizon: Option<u64>,
+    skipped: u64,
+    clipped: u64,
+    absences: bool,
+    largest_squared_norm: f64,
+    order: [f64; 6],
+}
+
+/// What the padded values are cut down by.
+#[derive(Clone, Copy)]
+struct Shape {
+    inputs: usize,
+    intercept: bool,
+}
+
+impl Shape {
+    fn experts(self, quads: impl IntoIterator<Item = Quad>) -> Option<Vec<f64>> {
+        let values: Vec<_> = quads.into_iter().flatten().collect();
+        if values.is_empty() { Some(values) } else { values.get(..self.inputs).map(Vec::from) }
+    }
+
+    /// A regression's row held its features, a one and a target. These are their places, in the new order.
+    fn places(self) -> impl Iterator<Item = usize> + Clone {
+        (self.inputs..self.inputs + 2).chain(0..self.inputs)
+    }
+
+    fn stride(self) -> usize {
+        (self.inputs + 2).div_ceil(4)
+    }
+
+    fn row(self, quads: &[Quad]) -> Option<Vec<f64>> {
+        self.places().map(|place| quads.as_flattened().get(place).copied()).collect()
+    }
+
+    /// A triangle from `entry(row, column)`, where the row is at or below the column.
+    fn triangle(self, entry: impl Fn(usize, usize) -> Option<f64>) -> Option<Vec<f64>> {
+        let pairs =
+            self.places().enumerate().flat_map(|(i, a)| self.places().take(i + 1).map(move |b| (a, b)));
+        pairs.map(|(a, b)| entry(a.max(b), a.min(b))).collect()
+    }
+
+    fn gram(self, tiles: &Tiles) -> Option<Vec<f64>> {
+        self.triangle(|i, j| Some(tiles.get(tiles_within(i / 4) + j / 4)?[i % 4][j % 4]))
+    }
+
+    fn factor(self, (tiles, inverse_pivots): &Factor) -> Option<Vec<f64>> {
+        let column_start = |j: usize| tiles_within(self.stride()) - tiles_within(self.stride() - j / 4);
+        self.triangle(|i, j| match i == j {
+            true => inverse_pivots.as_flattened().get(i).copied(),
+            false => Some(tiles.get(column_start(j) + i / 4 - j / 4)?[j % 4][i % 4]),
+        })
+    }
+}
+
+fn tiles_within(side: usize) -> usize {
+    side * (side + 1) / 2
+}
+
+/// A stored type, and the record that it becomes.
+trait Old: DeserializeOwned {
+    type New: Message + Default + std::fmt::Debug;
+
+    fn migrate(self, shape: Shape) -> Option<Self::New>;
+}
+
+/// Declares a stored struct and how its fields become a record.
+macro_rules! old {
+    ($name:ident { $($field:ident: $type:ty),+ } $shape:pat => $new:ident $body:tt) => {
+        #[derive(Deserialize)]
+        struct $name { $($field: $type),+ }
+
+        impl Old for $name {
+            type New = $new;
+
+            #[allow(clippy::needless_update, reason = "a record may gain fields")]
+            fn migrate(self, $shape: Shape) -> Option<$new> {
+                let Self { $($field),+ } = self;
+                Some(old!(@record $new $body))
+            }
+        }
+    };
+    (@record $new:ident { $($fields:tt)* }) => { $new { $($fields)*, ..Default::default() } };
+}
+
+type Factor = (Tiles, Vec<Quad>);
+/// The rows learned, and the next checkpoint.
+type Clock = (u64, u64);
+
+fn optional<T: Old>(value: Option<T>, shape: Shape) -> Option<Option<T::New>> {
+    value.map_or(Some(None), |value| value.migrate(shape).map(Some))
+}
+
+fn split_last(quads: &[Quad]) -> Option<(f64, Vec<Quad>)> {
+    quads.split_last().map(|(last, rest)| (last[0], rest.to_vec()))
+}
+
+old!(Leader { records: Vec<[Quad; 2]>, range: Quad } shape => LeaderRecord {
+    regrets: shape.experts(records.iter().map(|record| record[0]))?,
+    variances: shape.experts(records.iter().map(|record| record[1]))?,
+    range: range[0]
+});
+old!(Exponential { weights: Vec<Quad>, debts: Vec<Quad>, unsettled_rows: u8 } shape => ExponentialRecord {
+    weights: shape.experts(split_last(&weights)?.1)?,
+    debts: shape.experts(split_last(&debts)?.1)?,
+    leader_weight: split_last(&weights)?.0,
+    leader_debt: split_last(&debts)?.0,
+    unsettled_rows: unsettled_rows.into()
+});
+old!(Blend { leader: Option<Leader>, exponential: Option<Exponential>, used: Vec<Quad>, fair: Vec<Quad> } shape => BlendRecord {
+    leader: optional(leader, shape)?,
+    exponential: optional(exponential, shape)?,
+    used: shape.experts(used)?,
+    fair: shape.experts(fair)?
+});
+old!(Weights { weights: Vec<Quad> } shape => WeightsRecord { weights: shape.experts(weights)? });
+
+old!(Distribution { seen: Vec<(u32, f64)>, unseen: f64 } _ => DistributionRecord {
+    categories: seen.iter().map(|entry| entry.0).collect(),
+    probabilities: seen.iter().map(|entry| entry.1).collect(),
+    unseen
+});
+old!(AddConstant { counts: Vec<(u32, f64)>, row_weight: f64, rows: f64, log_likelihood: Vec<Quad> } _ => AddConstantRecord {
+    categories: counts.iter().map(|entry| entry.0).collect(),
+    counts: counts.iter().map(|entry| entry.1).collect(),
+    row_weight,
+    rows,
+    log_likelihood: log_likelihood.into_flattened()
+});
+old!(FinalCounts { counts: Vec<(u32, u64)>, rows: u64 } _ => CountsRecord {
+    categories: counts.iter().map(|entry| entry.0).collect(),
+    counts: counts.iter().map(|entry| entry.1 as f64).collect(),
+    rows
+});
+old!(Suffix { cells: Vec<(u32, f64, f64)>, rows: u64, concentration: f64, scale: f64, summed_scale: f64 } _ => SuffixRecord {
+    categories: cells.iter().map(|cell| cell.0).collect(),
+    masses: cells.iter().map(|cell| cell.1).collect(),
+    overstated: cells.iter().map(|cell| cell.2).collect(),
+    rows,
+    concentration,
+    scale,
+    summed_scale
+});
+
+old!(Plane { origin: Vec<Quad>, coefficients: Vec<Quad>, noise: f64 } shape => PlaneRecord {
+    origin: shape.row(&origin)?,
+    coefficients: shape.row(&coefficients)?,
+    noise
+});
+old!(Ridge { origin: Vec<Quad>, gram: Tiles, clock: Clock, row_weight: f64 } shape => RidgeRecord {
+    origin: shape.row(&origin)?,
+    gram: shape.gram(&gram)?,
+    rows: clock.0,
+    next: clock.1,
+    row_weight
+});
+old!(Laplace {
+    origin: Vec<Quad>, sums: Vec<Quad>, squares: Vec<Quad>, folded: Tiles, pool: Vec<Quad>,
+    labels: Vec<(f64, f64)>, factor: Factor, clock: Clock, row_weight: f64
+} shape => LaplaceRecord {
+    origin: shape.row(&origin)?,
+    sums: shape.row(&sums)?,
+    squares: shape.row(&squares)?,
+    folded: shape.gram(&folded)?,
+    pool: pool.chunks(shape.stride()).map(|row| shape.row(row)).collect::<Option<Vec<_>>>()?.concat(),
+    signs: labels.iter().map(|label| label.0).collect(),
+    weights: labels.iter().map(|label| label.1).collect(),
+    factor: shape.factor(&factor)?,
+    rows: clock.0,
+    next: clock.1,
+    row_weight
+});
+old!(Vaw { factor: Factor, steps: Option<Vec<f64>> } shape => VawRecord {
+    factor: shape.factor(&factor)?,
+    keeps_steps: steps.is_some(),
+    steps: steps.unwrap_or_default()
+});
+old!(Sampler {
+    particles: Vec<Quad>, summed_weights: Vec<Quad>, weights: Vec<Quad>, history: Vec<f64>, age: u64,
+    boldness: f64, last_stall: u64, effective_sample_size: f64, acceptance_rate: Option<f64>, _mixed: bool
+} shape => SamplerRecord {
+    // Each four particles had a quad for each coefficient.
+    particles: (particles.chunks((shape.inputs + usize::from(shape.intercept)).max(1)))
+        .flat_map(|four| (0..4).flat_map(move |lane| four.iter().map(move |quad| quad[lane])))
+        .collect(),
+    summed_weights: summed_weights.into_flattened(),
+    weights: weights.into_flattened(),
+    history,
+    age,
+    boldness,
+    last_stall,
+    effective_sample_size,
+    acceptance_rate
+});
+
+// Every model's evidence had room for both comparisons, and filled at most one.
+old!(Gaps { gaps: Vec<[Quad; 3]>, _shifted: Option<Tiles> } shape => GapsRecord {
+    sums: shape.experts(gaps.iter().map(|gaps| gaps[0]))?,
+    squares: shape.experts(gaps.iter().map(|gaps| gaps[1]))?,
+    present: shape.experts(gaps.iter().map(|gaps| gaps[2]))?
+});
+old!(Shifted { _gaps: Vec<[Quad; 3]>, shifted: Option<Tiles> } shape => ShiftedRecord {
+    gram: shifted.map_or(Some(Vec::new()), |tiles| shape.gram(&tiles))?
+});
+
+#[derive(Deserialize)]
+struct Evidence<R>(u64, f64, f64, R);
+
+impl<R: Old> Evidence<R> {
+    fn migrate(self, shape: Shape) -> Option<EvidenceRecord<R::New>> {
+        let Self(rows, mean_loss, spread, rivals) = self;
+        Some(EvidenceRecord {
+            rows,
+            mean_loss,
+            spread,
+            rivals: Some(rivals.migrate(shape)?),
+            ..Default::default()
+        })
+    }
+}
+
+fn whole<T: DeserializeOwned>(bytes: &[u8]) -> Option<T> {
+    postcard::take_from_bytes(bytes).ok().filter(|(_, rest)| rest.is_empty()).map(|(value, _)| value)
+}
+
+/// The state of a learner `L` with frozen copies `F` and rivals `R`.
+fn state<L: Old, F: Old, R: Old>(bytes: &[u8], average: &str, shape: Shape) -> Option<Vec<u8>> {
+    if average == "all" {
+        let (learner, rows, evidence): (L, u64, Evidence<R>) = whole(bytes)?;
+        let (learner, evidence) = (Some(learner.migrate(shape)?), Some(evidence.migrate(shape)?));
+        return Some(IteratesRecord { learner, rows, evidence }.encode_to_vec());
+    }
+    type Kept<F, R> = Vec<(u64, u64, F, Evidence<R>)>;
+    let (learner, (rows, next), due, kept): (L, Clock, bool, Kept<F, R>) = whole(bytes)?;
+    let kept = kept.into_iter().map(|(start, end, copy, evidence)| {
+        Some(CheckpointRecord {
+            start,
+            end,
+            copy: Some(copy.migrate(shape)?),
+            evidence: Some(evidence.migrate(shape)?),
+        })
+    });
+    let kept = kept.collect::<Option<_>>()?;
+    Some(CheckpointsRecord { learner: Some(learner.migrate(shape)?), rows, next, due, kept }.encode_to_vec())
+}
+
+pub fn migrate(body: &[u8]) -> Option<Parts<'static>> {
+    let (head, rest): (Head, _) = postcard::take_from_bytes(body).ok()?;
+    let shape = Shape { inputs: head.inputs.len(), intercept: head.spec.intercept };
+    let [kind, method, average] = head.spec.choices()?;
+    let state = match (kind, method) {
+        ("Mixture", _) => state::<Blend, Weights, Gaps>(rest, average, shape),
+        ("Discrete", _) if average == "last" => {
+            Some(whole::<FinalCounts>(rest)?.migrate(shape)?.encode_to_vec())
+        }
+        (_, "suffix") => state::<Suffix, Distribution, Shifted>(rest, average, shape),
+        ("Discrete", _) => state::<AddConstant, Distribution, Shifted>(rest, average, shape),
+        (_, "vaw") => state::<Vaw, Plane, Shifted>(rest, average, shape),
+        (_, "ewa") => state::<Sampler, Plane, Shifted>(rest, average, shape),
+        ("Logistic", _) => state::<Laplace, Plane, Shifted>(rest, average, shape),
+        _ => state::<Ridge, Plane, Shifted>(rest, average, shape),
+    }?;
+    let description = DescriptionRecord {
+        kind: kind.into(),
+        settings: head.spec.settings()?,
+        target: Some(Column::named(head.target)),
+        inputs: head.inputs.into_iter().map(Column::named).collect(),
+        categories: head.spec.categories.unwrap_or_default(),
+        computed: head.derived,
+        ..Default::default()
+    };
+    let group = GroupRecord {
+        bounds: head.group_bounds.map(Vec::from).unwrap_or_default(),
+        horizon: head.horizon,
+        skipped: head.skipped,
+        clipped: head.clipped,
+        absences: head.absences,
+        largest_squared_norm: head.largest_squared_norm,
+        order: head.order.into(),
+        ..Default::default()
+    };
+    Some(Parts {
+        description: description.encode_to_vec().into(),
+        population: Vec::new().into(),
+        group: group.encode_to_vec().into(),
+        state: state.into(),
+    })
+}

@@ -1,0 +1,48 @@
+//! Results with named fields, whose names and types are each estimator's own.
+
+use std::sync::Arc;
+
+use crate::Description;
+
+/// One field of a summary.
+#[derive(Clone, Debug)]
+pub enum Value {
+    Count(Option<u64>),
+    Number(Option<f64>),
+    Text(Option<String>),
+    /// Weights, coefficients or probabilities, with the description that names them.
+    Parameters(Option<(Arc<Description>, Vec<f64>)>),
+}
+
+/// One field of a path, row by row.
+#[derive(Clone, Debug)]
+pub enum Values {
+    Counts(Vec<u64>),
+    /// NaN is missing.
+    Numbers(Vec<f64>),
+    Labels(Vec<&'static str>),
+}
+
+/// What a model says of itself.
+#[derive(Clone, Debug, Default)]
+pub struct Summary(pub Vec<(&'static str, Value)>);
+
+impl Summary {
+    fn get(&self, name: &str) -> Option<&Value> {
+        self.0.iter().find(|field| field.0 == name).map(|field| &field.1)
+    }
+
+    /// A numeric field such as `"risk_bound"`, if it has a value.
+    pub fn number(&self, name: &str) -> Option<f64> {
+        match self.get(name)? {
+            Value::Number(number) => *number,
+            Value::Count(count) => count.map(|count| count as f64),
+            _ => None,
+        }
+    }
+
+    /// A text field such as `"note"`, if it has a value.
+    pub fn text(&self, name: &str) -> Option<&str> {
+        if let Value::Text(text) = self.get(name)? { text.as_deref() } else { None }
+    }
+}

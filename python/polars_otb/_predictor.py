@@ -1,0 +1,145 @@
+"""The verbs of the estimators that predict."""
+
+from __future__ import annotations
+
+from typing import Any, ClassVar
+
+import polars as pl
+
+from polars_otb import _arguments as arguments
+from polars_otb._arguments import Column, Model
+from polars_otb._estimator import Estimator
+from polars_otb._packing import Role, pack
+from polars_otb._timing import Delay, timing
+
+
+class Predictor(Estimator):
+    """An estimator that predicts something for each row."""
+
+    #: The default name of its predictions.
+    _PREDICTION: ClassVar[str] = "prediction"
+    #: The loss that it is scored with, unless it has an argument for that.
+    _LOSS: ClassVar[str] = "log"
+
+    def _output(self, output: str, q: float | None) -> Any:
+        """The core's form of `output` and `q`. Only a density has a choice."""
+        arguments.choice(f"{type(self).__name__}'s output", output, ("mean",))
+        if q is not None:
+            raise ValueError("q goes with Gaussian's output='quantile'; leave it out")
+        return output
+
+    def _running(self, function: str, delay: Delay, by: Column | None, **options: Any) -> pl.Expr:
+        if "window" not in options:
+            self._require_horizon()
+        slots, options["delay"] = timing(delay, by)
+        return self._over_rows(function, slots, **options).alias(self._PREDICTION)
+
+    def _queries(self, output: Any) -> pl.Expr:
+        """The columns that a stored model reads."""
+        unread: tuple[Role, ...] = ("weight", "lo", "hi", "quantile")
+        needs_target = self._CATEGORICAL or output in ("density", "log_density", "cdf")
+        return pack(self._lenient_slots, without=unread if needs_target else ("target", *unread))
+
+    def online(
+        self,
+        *,
+        delay: Delay = None,
+        by: Column | None = None,
+        output: str = "mean",
+        q: float | None = None,
+        resume: Model | None = None,
+    ) -> pl.Expr:
+        """The online learner's prediction for each row, from the rows before it.
+
+        Parameters
+        ----------
+        delay
+            Without `by`, row t is predicted from the rows up to t - delay (default 1). With `by`,
+            a label is used once this long has passed: a duration such as ``"2d"`` for a temporal
+            column, a number for a numeric one. It may be an expression that is constant within a
+            group: a number, or a Duration for a temporal `by`.
+        by
+            A time column, ascending within each group. Rows with equal times never see each
+            other's labels.
+        output, q
+            For `Gaussian`: ``"mean"``, ``"density"``, ``"log_density"``, ``"cdf"``, or
+            ``"quantile"`` at level `q`.
+        resume
+            A model to go on from, as for `fit`. All of its labels count as known.
+
+        Examples
+        --------
+        >>> df = pl.DataFrame({"y": [1, 2, 3], "a": [1, 2, 3], "b": [5, 6, 7]})
+        >>> df.select(otb.Mixture("y", ["a", "b"]).online()).to_series().to_list()
+        [3.0, 2.0, 3.0]
+        """
+        return self._running("online", delay, by, resume=resume, output=self._output(output, q))
+
+    def averaged(
+        self, *, delay: Delay = None, by: Column | None = None, output: str = "mean", q: float | None = None
+    ) -> pl.Expr:
+        """What `fit` on the rows before each row predicts for it; null until one is learned.
+
+        The parameters are those of `online`.
+        """
+        return self._running("online", delay, by, served=True, output=self._output(output, q))
+
+    def rolling(
+        self,
+        window_size: int,
+        min_samples: int | None = None,
+        every: int = 1,
+        *,
+        delay: Delay = None,
+        by: Column | None = None,
+        output: str = "mean",
+        q: float | None = None,
+    ) -> pl.Expr:
+        """What `fit` on the `window_size` rows before each row predicts for it.
+
+        Parameters
+        ----------
+        window_size
+            The rows in a window, counting those with nulls.
+        min_samples
+            The usable rows that a window needs. By default a window needs only to be full.
+        every
+            Fit at the first row that can have a prediction and at every `every`-th row after it.
+            The rows between use the latest fit.
+        delay, by, output, q
+            As for `online`. The window ends at the last row whose label has arrived.
+        """
+        size = arguments.whole("window_size", window_size, 1)
+        least = None if min_samples is None else arguments.whole("min_samples", min_samples, 1)
+        if least is not None and least > size:
+            raise ValueError(f"min_samples={least} can never be met by window_size={size}; lower it")
+        window = {"size": size, "min_samples": least, "every": arguments.whole("every", every, 1)}
+        return self._running("online", delay, by, window=window, output=self._output(output, q))
+
+    def path(self, *, delay: Delay = None, by: Column | None = None) -> pl.Expr:
+        """The weights, coefficients or probabilities behind each of `online`'s predictions.
+
+        Returns
+        -------
+        Expr
+            A Struct with a field for each expert, feature or category. A text feature's field
+            holds the coefficient of the row's own level.
+        """
+        return self._running("path", delay, by).alias("path")
+
+    def predict(self, model: Model, *, output: str = "mean", q: float | None = None) -> pl.Expr:
+        """The model's prediction for each row; null for a null model or one that learned no row.
+
+        Parameters
+        ----------
+        model
+            A column of models, as a name or an expression, or one model's bytes.
+        output, q
+            As for `online`.
+        """
+        wanted = self._output(output, q)
+        args, call = (
+            [self._queries(wanted), arguments.model(model)],
+            self._call(self._lenient_slots, output=wanted),
+        )
+        return self._plugin("predict", args, call, is_elementwise=True).alias(self._PREDICTION)
