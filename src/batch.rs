@@ -4,7 +4,7 @@
 
 use std::sync::atomic::{AtomicBool, Ordering};
 
-use otb_core::verbs::{Buckets, Runner};
+use otb_core::verbs::{Buckets, PooledRun, Runner};
 use otb_core::{Constants, Model, Opener, Table, Task};
 use polars_core::prelude::*;
 use pyo3::prelude::*;
@@ -21,6 +21,10 @@ use crate::timing::Timing;
 
 fn numbers(segments: &PySeries) -> Result<Vec<u32>> {
     Ok(segments.0.u32()?.downcast_iter().flat_map(|chunk| chunk.values().iter().copied()).collect())
+}
+
+fn positions(rows: impl Iterator<Item = u32>) -> PySeries {
+    PySeries(UInt32Chunked::from_vec("".into(), rows.collect()).into_series())
 }
 
 /// What a segment keeps between batches.
@@ -180,9 +184,38 @@ impl Follower {
             };
             let predictions = self.0.feed(&segments, &packed.0, run, results::predictions)?;
             let rows = (0..).zip(waiting).filter_map(|(row, waits)| waits.into_inner().then_some(row));
+            Ok((PySeries(predictions), positions(rows)))
+        })
+    }
+}
+
+/// A `Follower` whose models are pooled at each step of time. The rows must come in time order.
+#[pyclass]
+pub struct PooledFollower(States<Model>, PooledRun);
+
+#[pymethods]
+impl PooledFollower {
+    #[new]
+    fn new(py: Python, call: &str, packed: PySeries, resume: PySeries) -> Result<Self> {
+        py.detach(|| Ok(Self(States::new(call, &packed.0, &resume.0)?, PooledRun::default())))
+    }
+
+    fn predict(&mut self, py: Python, segments: PySeries, packed: PySeries) -> Result<(PySeries, PySeries)> {
+        py.detach(|| {
+            let (Self(states, run), segments, packed) = (self, numbers(&segments)?, &packed.0);
+            states.admit(&segments, packed)?;
+            for &segment in &segments {
+                if let empty @ None = &mut states.states[segment as usize] {
+                    *empty = Some(States::start(&states.prepared, Constants::default())?);
+                }
+            }
+            let (prepared, table) = (&states.prepared, states.prepared.table(packed)?);
+            let delay = Timing::new(prepared, packed)?.delay(0..packed.len())?;
+            let (predictions, learned) =
+                run.run(&mut states.states, &segments, &table, &delay, prepared.call.output)?;
             Ok((
-                PySeries(predictions),
-                PySeries(UInt32Chunked::from_vec("".into(), rows.collect()).into_series()),
+                PySeries(results::predictions(&table, predictions)?),
+                positions(learned as u32..packed.len() as u32),
             ))
         })
     }
@@ -192,6 +225,8 @@ impl Follower {
 pub struct Scorer {
     prepared: Prepared,
     models: Models,
+    /// The model of a segment that has none: the population's if the models are pooled.
+    fallback: u32,
 }
 
 #[pymethods]
@@ -200,11 +235,16 @@ impl Scorer {
     #[new]
     fn new(py: Python, call: &str, packed: PySeries, models: PySeries) -> Result<Self> {
         let prepared = Prepared::new(call, packed.0.dtype(), Use::Read)?;
-        py.detach(|| Ok(Self { models: Models::decode(&models.0, &prepared.description)?, prepared }))
+        let mut models = py.detach(|| Models::decode(&models.0, &prepared.description))?;
+        let pooled =
+            models.distinct.iter().find_map(|model| Some(model.population()?.newcomer(model.task())));
+        let fallback = if pooled.is_some() { models.distinct.len() as u32 } else { Buckets::NONE };
+        models.distinct.extend(pooled.transpose()?);
+        Ok(Self { prepared, models, fallback })
     }
 
     fn predict(&self, py: Python, segments: PySeries, packed: PySeries) -> Result<PySeries> {
-        let model = |segment: u32| self.models.rows.get(segment as usize).copied().unwrap_or(Buckets::NONE);
+        let model = |segment: u32| self.models.rows.get(segment as usize).copied().unwrap_or(self.fallback);
         let rows: Vec<_> = numbers(&segments)?.into_iter().map(model).collect();
         py.detach(|| self.models.predict(&self.prepared, &packed.0, &rows, true).map(PySeries))
     }

@@ -21,6 +21,7 @@ expression!(path, |packed, call| type_of(path, packed, call));
 expression!(compare, |packed, call| type_of(compare, packed, call));
 expression!(predict, |_, call| prediction_type(&DataType::Null, call, Use::Read));
 expression!(summary, |_, call| type_of(summary, &DataType::Binary, call));
+expression!(pool, |_, _| Ok(DataType::Binary));
 expression!(kl_divergence, |_, _| Ok(DataType::Float64));
 expression!(cross_entropy, |_, _| Ok(DataType::Float64));
 
@@ -101,7 +102,12 @@ fn online(inputs: &[Series], call: &str) -> Result<Series> {
 fn path(inputs: &[Series], call: &str) -> Result<Series> {
     let prepared = Prepared::cached(call, inputs[0].dtype(), Use::Learn)?;
     let group = Group::new(&prepared, &inputs[0])?;
-    let fields = prepared.description.estimator().path(&group.task()?, &group.table, &group.delay)?;
+    let fields = prepared.description.estimator().path(
+        &group.task()?,
+        &group.table,
+        &group.delay,
+        prepared.call.delta,
+    )?;
     results::path(inputs[0].len(), fields)
 }
 
@@ -132,7 +138,7 @@ fn fit_group(inputs: &[Series], prepared: &Prepared) -> Result<Option<Model>> {
 
 fn fit(inputs: &[Series], call: &str) -> Result<Series> {
     let prepared = Prepared::cached(call, inputs[0].dtype(), Use::Learn)?;
-    models::encode(0, [fit_group(inputs, &prepared)?.as_ref()].into_iter())
+    models::encode(fit_group(inputs, &prepared)?)
 }
 
 /// The length of an elementwise result, whose inputs may be constants of length one.
@@ -161,6 +167,10 @@ fn summary(inputs: &[Series], call: &str) -> Result<Series> {
     let summaries = stored.read(&prepared.description, |model| model.summary(delta))?;
     let rows: Vec<_> = stored.rows.iter().map(|&row| summaries.get(row as usize)).collect();
     results::summaries(&prepared.description.estimator().summarise(None, delta), &rows)
+}
+
+fn pool(inputs: &[Series], call: &str) -> Result<Series> {
+    models::pool(&inputs[0], &Prepared::cached(call, &DataType::Null, Use::Read)?.description)
 }
 
 /// Applies `measure` to two columns of distributions, each of models or of given probabilities.

@@ -181,8 +181,8 @@ impl Layout {
     pub fn table<'a>(&'a self, description: &Arc<Description>, packed: &'a Series) -> Result<Table<'a>> {
         let inputs = &description.columns().inputs;
         let reads_text = inputs.iter().any(|input| input.text);
-        let mut target_encoder = Encoder::default();
-        let mut encoders: Vec<_> = inputs.iter().filter(|_| reads_text).map(|_| Encoder::default()).collect();
+        let mut target_encoder = Encoder::new(Some(&description.columns().categories));
+        let mut encoders: Vec<_> = inputs.iter().filter(|_| reads_text).map(|_| Encoder::new(None)).collect();
         let mut chunks = Vec::with_capacity(packed.n_chunks());
         for arrays in packed.struct_()?.downcast_iter() {
             let mut chunk =

@@ -62,7 +62,7 @@ fn describe(model: &[u8]) -> Result<String> {
         "weight": columns.weight.as_ref().map(column),
         "categories": *columns.categories,
         "computed": columns.computed,
-        "pooled": false,
+        "pooled": model.is_pooled(),
     });
     Ok(description.to_string())
 }
@@ -83,5 +83,6 @@ fn _native(module: &Bound<'_, PyModule>) -> PyResult<()> {
     module.add_class::<keys::KeyIndex>()?;
     module.add_class::<batch::Fitter>()?;
     module.add_class::<batch::Follower>()?;
+    module.add_class::<batch::PooledFollower>()?;
     module.add_class::<batch::Scorer>()
 }

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use foldhash::HashMap;
 use otb_core::verbs::{self, Buckets};
-use otb_core::{Description, Inputs, Model, Opener};
+use otb_core::{Description, Digest, Inputs, Model, Opener, Population};
 use polars_arrow::array::MutableBinaryViewArray;
 use polars_core::prelude::*;
 use rayon::prelude::*;
@@ -112,26 +112,62 @@ impl Models {
     }
 }
 
-/// The column of `models`, which are the rows from `first` on.
-pub fn encode<'a>(first: usize, models: impl ExactSizeIterator<Item = Option<&'a Model>>) -> Result<Series> {
+/// A column of models. `write` appends the bytes of one, or none for a null.
+fn binaries<T>(
+    first: usize,
+    models: impl ExactSizeIterator<Item = T>,
+    write: impl Fn(T, &mut Vec<u8>) -> otb_core::Result<()>,
+) -> Result<Series> {
     let (mut array, mut bytes) =
         (MutableBinaryViewArray::<[u8]>::with_capacity(models.len()), Vec::with_capacity(4096));
     for (row, model) in (first..).zip(models) {
         bytes.clear();
-        model.map(|model| model.write(&mut bytes)).transpose().map_err(|error| Failure::at(row, error))?;
-        array.push(model.map(|_| &bytes[..]));
+        write(model, &mut bytes).map_err(|error| Failure::at(row, error))?;
+        array.push((!bytes.is_empty()).then_some(&bytes[..]));
     }
     Ok(BinaryChunked::with_chunk(PlSmallStr::EMPTY, array.freeze()).into_series())
 }
 
-/// As `encode`, on all threads, freeing each model once it is written.
-pub fn encode_all(models: Vec<Option<Model>>) -> Result<Series> {
-    let encode_lot =
-        |(lot, models): (usize, Vec<Option<Model>>)| encode(lot * LOT, models.iter().map(Option::as_ref));
-    let lots: Vec<_> = models.into_par_iter().chunks(LOT).enumerate().map(encode_lot).collect();
+/// As `binaries`, on all threads.
+fn binaries_in_lots<T: Send>(
+    models: Vec<T>,
+    write: impl Fn(T, &mut Vec<u8>) -> otb_core::Result<()> + Sync,
+) -> Result<Series> {
+    let write_lot = |(lot, models): (usize, Vec<T>)| binaries(lot * LOT, models.into_iter(), &write);
+    let lots: Vec<_> = models.into_par_iter().chunks(LOT).enumerate().map(write_lot).collect();
     let mut column = Series::new_empty(PlSmallStr::EMPTY, &DataType::Binary);
     for lot in lots {
         column.append_owned(lot?)?;
     }
     Ok(column)
+}
+
+fn write(model: Option<Model>, bytes: &mut Vec<u8>) -> otb_core::Result<()> {
+    model.map_or(Ok(()), |model| model.write(bytes))
+}
+
+pub fn encode(model: Option<Model>) -> Result<Series> {
+    binaries(0, [model].into_iter(), write)
+}
+
+/// Each model is freed once it is written.
+pub fn encode_all(models: Vec<Option<Model>>) -> Result<Series> {
+    binaries_in_lots(models, write)
+}
+
+/// Each of a column's models, pooled with the others. A null becomes the population's model.
+pub fn pool(column: &Series, estimator: &Arc<Description>) -> Result<Series> {
+    let stored = Stored::of(column)?;
+    let digests = stored.read(estimator, |model| Digest::of(&model))?;
+    // Two segments with equal models are still two.
+    let segments = stored.rows.iter().filter_map(|&row| digests.get(row as usize)?.as_ref());
+    let (Some(population), Some((_, first))) = (Population::of(segments.collect())?, stored.distinct.first())
+    else {
+        return Ok(column.cast(&DataType::Binary)?);
+    };
+    drop(digests);
+    let newcomer = population.newcomer(Model::from_bytes(first)?.task())?.to_bytes()?;
+    let models =
+        stored.rows.iter().map(|&row| stored.distinct.get(row as usize).map_or(&newcomer[..], |each| each.1));
+    binaries_in_lots(models.collect(), |model, bytes| population.attach(model, bytes))
 }

@@ -1,7 +1,7 @@
 //! Columns of text or categories, as codes and a dictionary.
 
 use foldhash::HashMap;
-use otb_core::Dictionary;
+use otb_core::{Dictionary, Names};
 use polars_arrow::array::{Array, BooleanArray, PrimitiveArray, Utf8ViewArray};
 use polars_arrow::types::NativeType;
 use polars_core::prelude::*;
@@ -32,18 +32,25 @@ pub fn declared_values(dtype: &DataType) -> Option<Vec<String>> {
     }
 }
 
-/// Numbers a column's distinct values in order of first appearance.
-#[derive(Default)]
-pub struct Encoder {
+/// Numbers a column's distinct values in order of first appearance, after any that are declared.
+pub struct Encoder<'a> {
+    declared: Option<&'a Names>,
     dictionary: Dictionary,
     /// The codes of integers, Booleans, or the physical values of a Categorical or an Enum.
     by_number: HashMap<i128, f64>,
 }
 
-impl Encoder {
+impl<'a> Encoder<'a> {
+    pub fn new(declared: Option<&'a Names>) -> Self {
+        Self { declared, dictionary: Dictionary::default(), by_number: HashMap::default() }
+    }
+
     fn code_of_text(&mut self, text: &str) -> f64 {
-        let names = &mut self.dictionary.names;
-        names.get_index_of(text).unwrap_or_else(|| names.insert_full(text.into()).0) as f64
+        if let Some(position) = self.declared.and_then(|declared| declared.get_index_of(text)) {
+            return position as f64;
+        }
+        let (names, first) = (&mut self.dictionary.names, self.declared.map_or(0, Names::len));
+        (first + names.get_index_of(text).unwrap_or_else(|| names.insert_full(text.into()).0)) as f64
     }
 
     fn code_of_number(&mut self, dtype: &DataType, number: i128) -> f64 {

@@ -50,6 +50,8 @@ BOUNDED = {"bounds": BOUNDS}
 SAMPLED = {"method": "ewa", "radius": 3, "particles": 64}
 CHECKPOINTS = {"average": "checkpoints"}
 FORGETFUL = {"half_life": 12}
+LAST = {"average": "last"}
+ADAPTIVE = {"method": "adaptive"}
 
 CASES = [
     Case(otb.Mixture),
@@ -77,6 +79,18 @@ CASES = [
     *(Case(otb.Gaussian, options) for options in ({}, BOUNDED, BOUNDED | FORGETFUL)),
     Case(otb.Gaussian, BOUNDED | SAMPLED | {"noise": 0.8, "horizon": 60}),
     Case(otb.Gaussian, SAMPLED | {"noise": 0.8, "horizon": 60, "reference": "two_point", "feature_norm": 8}),
+    *(Case(otb.Mixture, LAST | options) for options in ({}, BOUNDED, BOUNDED | {"method": "ewa"})),
+    *(
+        Case(otb.Mixture, ADAPTIVE | options)
+        for options in ({}, FORGETFUL, BOUNDED | CHECKPOINTS, {"loss": "log"}, {"loss": "pinball", "quantile": 0.8})
+    ),
+    Case(otb.Discrete, LAST | FORGETFUL),
+    Case(otb.Discrete, LAST | {"method": "suffix", "horizon": 60}),
+    Case(otb.Linear, CHECKPOINTS),
+    Case(otb.Linear, LAST | BOUNDED | {"method": "vaw", "radius": 30}),
+    Case(otb.Logistic, LAST),
+    Case(otb.Logistic, LAST | SAMPLED | {"horizon": 60}),
+    Case(otb.Gaussian, LAST | BOUNDED),
 ]
 
 #: One case for each estimator, for tests of the machinery around them.

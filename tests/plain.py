@@ -3,7 +3,8 @@
 from collections import defaultdict
 
 import numpy as np
-from scipy.special import expit, gammaln, softmax
+from scipy.optimize import brentq
+from scipy.special import expit, gammaln, logsumexp, softmax
 from scipy.stats import norm
 
 
@@ -30,7 +31,7 @@ def blend(x, y, method, *, loss="squared", width=1.0, smoothing=0.0, quantile=0.
     def boa_rate():
         return np.minimum(0.5 / np.sqrt(largest), np.sqrt(-np.log(prior) / np.maximum(variance, 1e-300)))
 
-    used = []
+    used, cap = [], Cap()
     for row, target in zip(x, y, strict=True):
         present, row = ~np.isnan(row), np.nan_to_num(row)
         leader = np.zeros(experts)
@@ -49,6 +50,7 @@ def blend(x, y, method, *, loss="squared", width=1.0, smoothing=0.0, quantile=0.
                 entrants = (entrants + weights @ row) / 2
             log_weights -= rate * score(entrants, target)
         step = present * slope(leader @ row, target) * (leader @ row - row)
+        step *= cap(abs(step).max()) if method == "auto" else 1
         regret, variance = decay * regret + step, decay * variance + step**2
         largest = max(decay * largest, (step**2).max())
         if largest and method == "boa":
@@ -118,3 +120,139 @@ def exact_suffix(y, categories):
             product[tuple(p + (i == target) for i, p in enumerate(powers))] += coefficient * (1 - share) / 2
         polynomial = product
     return (1 - share) * average + share / categories
+
+
+class Cap:
+    """Scales a row down to 8 root mean squares of the earlier ones, after five."""
+
+    def __init__(self):
+        self.sizes = []
+
+    def __call__(self, size):
+        limit = 8 * np.sqrt(np.mean(np.square(self.sizes))) if len(self.sizes) >= 5 else np.inf
+        self.sizes += [min(size, limit)] if size else []
+        return min(1, limit / size) if size else 1
+
+
+class Leader:
+    """ML-Poly or BOA with a cap."""
+
+    def __init__(self, prior, boa):
+        self.prior, self.boa, self.cap = np.array(prior), boa, Cap()
+        self.regret, self.variance, self.largest = np.zeros(len(prior)), np.zeros(len(prior)), 1e-280
+
+    def rate(self):
+        return np.minimum(0.5 / np.sqrt(self.largest), np.sqrt(-np.log(self.prior) / (self.variance + 1e-300)))
+
+    def predict(self, x):
+        if self.boa:
+            weights = softmax(np.log(self.prior * self.rate()) + self.rate() * self.regret)
+        else:
+            weights = ~np.isnan(x) * np.maximum(self.regret, 0) / (self.largest + self.variance)
+        weights = weights if weights.any() else ~np.isnan(x)
+        return np.nansum(weights * x) / weights.sum()
+
+    def learn(self, x, slope):
+        forecast = self.predict(x)
+        step = np.where(abs(forecast - x) > 4e-15 * abs(x), forecast - x, 0) * slope(forecast)
+        step *= self.cap(abs(step).max())
+        self.variance, self.largest = self.variance + step**2, max(self.largest, (step**2).max())
+        self.regret += step - (self.rate() * step**2 if self.boa else 0)
+
+
+def adaptive(x, y, quantile=None):
+    """The adaptive blend's predictions under squared loss, or pinball loss at `quantile`."""
+    experts, kinked = x.shape[1], quantile is not None
+    poly, members = Leader([1 / experts] * experts, boa=False), Leader([0.25] * 4, boa=True)
+    trust, merit_cap, error_cap = Leader([0.75, 0.25] if kinked else [0.5, 0.5], boa=True), Cap(), Cap()
+    own, middle, rows = np.zeros((3, experts))
+    count, errors, sizes, offers, out = 0, 0, 0, [0, 0], []
+    for row, target in zip(x, y, strict=True):
+
+        def loss(p, target=target):
+            return (p - target) * ((p > target) - quantile) if kinked else (p - target) ** 2
+
+        def slope(p, target=target):
+            return (p > target) - quantile if kinked else 2 * (p - target)
+
+        present, median = ~np.isnan(row), np.nanmedian(row)
+        floor = 1e-6 * np.sqrt(np.mean(np.square(merit_cap.sizes or [0]))) + 1e-140
+        merit = present * ((own + floor) / (middle + floor)) ** (-2 * rows / (rows + 3))
+        four = np.array([poly.predict(row), median, np.nanmean(row), np.nansum(merit * row) / merit.sum()])
+        blended = members.predict(four)
+        offers.append(errors / (count + 3) * (2 * sizes / (count or 1) if kinked else 1))
+        out.append(trust.predict(blended + np.array([0, offers[-1]])))
+
+        emphasis = 1 / (np.nanmean(abs(row - median)) or np.inf) if kinked else 1
+        poly.learn(row, lambda p, emphasis=emphasis: emphasis * slope(p))
+        members.learn(four, lambda p, emphasis=emphasis: emphasis * slope(p))
+        trust.learn(blended + np.array([0, offers[-3 if kinked else -1]]), slope)
+        losses = np.nan_to_num(loss(row))
+        share = merit_cap(max(losses.max(), loss(median)))
+        own, middle, rows = own + share * losses, middle + share * present * loss(median), rows + present
+        error, kept = (target - blended) * error_cap(abs(target - blended)), 0.5**0.1
+        count, sizes = kept * count + 1, kept * sizes + abs(error)
+        errors = kept * errors + (-slope(blended) if kinked else error)
+    return np.array(out)
+
+
+def crossing(rates, weights, squares, delta, excursion=1.0):
+    """The sum at which the mixture of exp(rate * sum - psi(rate * p) * squares / p^2) reaches 1 / delta."""
+    rates, reach = np.array(rates), max(excursion, 1e-4)
+    penalties = (-np.log1p(-rates * reach) - rates * reach) / reach**2 * squares
+    return brentq(lambda total: logsumexp(rates * total - penalties, b=weights) + np.log(delta), 0, 1e9)
+
+
+def observed_bound(terms, centres, worst, delta):
+    """The mean of `terms` and its slack, for terms at most `worst` above their centres."""
+    count = int(np.log2(len(terms))) // 2 + 1
+    rates, weights = [1 - 2.0**-10, *0.5 ** np.arange(1, count + 1)], [0.5, *[0.5 / count] * count]
+    scaled = (terms - centres) / worst
+    return np.mean(terms), worst * crossing(rates, weights, scaled @ scaled, delta, scaled.max()) / len(terms)
+
+
+def comparison(gains, horizon, delta):
+    """The bounds on the capped gain, the e-value and the share capped."""
+    rates, counted, caps, units = [0.9, 0.6, 0.4, *0.5 ** np.arange(2, 8)], [], [], []
+    for step, gain in enumerate(gains):
+        earlier = np.trim_zeros(np.array(counted[: max(step - horizon + 1, 0)]), "f")
+        if len(earlier) >= 3:
+            caps.append(4 * np.sqrt(np.mean(earlier**2)))
+            units.append(gain / caps[-1])
+            gain = np.clip(gain, -4 * caps[-1], 4 * caps[-1])
+        counted.append(gain)
+    parts = [np.clip(units[turn::horizon], -1, 1) for turn in range(horizon)]
+    total, weight = sum(map(sum, parts)), sum(1 / np.array(caps))
+    slack = sum(crossing(rates, [1 / 9] * 9, part @ part, delta / horizon) for part in parts)
+    e_values = [np.exp(r * part.sum() + (np.log1p(-r) + r) * (part @ part)) for r in rates for part in parts]
+    return (total - slack) / weight, (total + slack) / weight, np.mean(e_values), np.mean(np.abs(units) > 1)
+
+
+def radii(scores, level, adapts):
+    """Each row's radius, with scores rounded up to 64 steps for each power of two."""
+    fractions, powers = np.frexp(scores)
+    edges, aim, out = np.ldexp(np.ceil(fractions * 128) / 128, powers), 1 - level, []
+    for row, score in enumerate(scores):
+        rank = int(np.ceil((row + 1) * (1 - aim) - 1e-12))
+        if np.ceil((row + 1) * level - 1e-12) > row:
+            out.append(np.nan)
+            continue
+        ranked = np.r_[0, np.sort(edges[:row])]
+        out.append(ranked[max(rank, 0)] if rank <= row else ranked[-1] * 2 ** (max(-aim, 0) / 0.04))
+        aim = min(aim + 0.01 * adapts * (1 - level - (score > out[-1])), 1)
+    return np.array(out)
+
+
+def mixed_model(xs, ys, rounds=300):
+    """Each group's coefficients under independent normal deviations, by EM."""
+    size = xs[0].shape[1]
+    mean, variances, noise = np.zeros(size), np.ones(size), 1.0
+    grams, moments = np.array([x.T @ x for x in xs]), np.array([x.T @ y for x, y in zip(xs, ys, strict=True)])
+    for _ in range(rounds):
+        doubts = np.linalg.inv(grams / noise + np.diag(1 / variances))
+        own = np.einsum("gij,gj->gi", doubts, moments / noise + mean / variances)
+        mean = own.mean(0)
+        variances = own.var(0) + np.einsum("gii->i", doubts) / len(xs)
+        errors = sum(((x @ each - y) ** 2).sum() for x, y, each in zip(xs, ys, own, strict=True))
+        noise = (errors + np.einsum("gij,gji->", doubts, grams)) / sum(map(len, ys))
+    return own

@@ -157,7 +157,9 @@ def test_the_outputs_describe_one_distribution(options):
     assert -np.inf < values(grid[:1].with_columns(y=1e3), law.predict(model, output="log_density"))[0] < -1e4
     for level in (1e-6, 0.05, 0.5, 0.999):
         at_quantile = frame.drop("y").with_columns(y=law.predict(model, output="quantile", q=level))
-        np.testing.assert_allclose(values(at_quantile, law.predict(model, output="cdf")), level, rtol=1e-9)
+        inside = at_quantile.filter(pl.col("y").is_between(*law.bounds or (-99, 99), closed="none"))
+        assert inside.height or level in (1e-6, 0.999)
+        np.testing.assert_allclose(values(inside, law.predict(model, output="cdf")), level, rtol=1e-9)
 
 
 @pytest.mark.parametrize("name", ["auto", "bounded", "ewa"])

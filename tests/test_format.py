@@ -1,6 +1,7 @@
 """Stored models: the fixture of each format version, and damaged bytes."""
 
 import contextlib
+import json
 import struct
 import zlib
 from pathlib import Path
@@ -9,6 +10,7 @@ import polars as pl
 import polars_otb as otb
 import pytest
 from battery import CASES, close, fit, values
+from command import otb_command
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -30,14 +32,40 @@ def test_stored_models_open_whole(path):
         )
         close(values(rows, estimator.predict(model)), pl.Series(stored["predictions"]).to_numpy())
         found = rows.select(estimator.summary(model)).item()
+        # Bounds are tightened or corrected over time, so a stored model need only keep having them.
+        for name, value in json.loads(stored.get("summary", "{}")).items():
+            if name.endswith("_bound") or name == "note":
+                assert value is None or found[name] is not None
+            else:
+                assert found[name] == value
         assert found["n"] == stored["n"] and found["online_loss"] == pytest.approx(stored["online_loss"])
         resumed = values(rows, estimator.predict(fit(rows, estimator, resume=model)))
         close(resumed, pl.Series(stored["resumed"]).to_numpy(), 1e-7)
 
 
+@pytest.mark.parametrize("path", sorted(FIXTURES.glob("command-models-v*.parquet")), ids=lambda path: path.stem)
+def test_a_models_file_from_the_command_opens_whole(path, tmp_path):
+    scored = pl.read_parquet(str(path).replace("command-models", "command-scored"))
+    scored.drop("prediction").write_parquet(rows := tmp_path / "rows.parquet")
+    otb_command("predict", path, rows, "-o", tmp_path / "scored.parquet")
+    assert pl.read_parquet(tmp_path / "scored.parquet").equals(scored)
+    otb_command("update", path, rows, "-o", tmp_path / "models.parquet")
+    before, after = (json.loads(otb_command("summary", each, "--format", "json").stdout) for each in (path, tmp_path / "models.parquet"))
+    assert [new["n"] + new["skipped"] - old["n"] - old["skipped"] for old, new in zip(before, after, strict=True)] == [3] * 4
+
+
+def test_a_field_from_a_later_release_is_passed_over():
+    estimator, frame = CASES[0].make(), CASES[0].data(9)
+    model = fit(frame, estimator)
+    # The description comes first, after its length. Field 15 is a whole number that nothing reads.
+    end = 11 + model[10]
+    extended = sealed(model[:10] + bytes([model[10] + 2]) + model[11:end] + b"\x78\x01" + model[end:-4])
+    close(values(frame, estimator.predict(extended)), values(frame, estimator.predict(model)), 0)
+
+
 def test_the_current_version_has_a_fixture():
     version = struct.unpack("<H", fit(CASES[0].data(3), CASES[0].make())[4:6])[0]
-    assert pl.read_parquet(FIXTURES / f"models-v{version}.parquet").height >= 5
+    assert pl.read_parquet(FIXTURES / f"models-v{version}-long.parquet").height >= 5
 
 
 def test_the_envelope_is_checked():

@@ -1,4 +1,4 @@
-"""The nine laws, on every case of the battery."""
+"""The laws, on every case of the battery."""
 
 import io
 import os
@@ -203,7 +203,8 @@ def test_7_bad_input_names_the_column_the_value_and_the_cure(case):
         refuses(change(frame, "b", 3, float("inf")), verb, "'b'", "inf", "null")
         refuses(change(frame, "y", 3, -float("inf")), verb, "'y'", "-inf", "null")
         refuses(change(frame, "b", 3, 1e300), verb, "'b'", "1e300", "rescale")
-        refuses(frame.with_columns(c=pl.lit("1.5")), verb, "'c'", "text", "cast")
+        if case.cls is otb.Mixture or "method" in case.options:
+            refuses(frame.with_columns(c=pl.lit("1.5")), verb, "'c'", "text", "cast")
         if case.binary:
             refuses(change(frame, "y", 3, 2), verb, "'y'", "2", "0 or 1")
         elif "bounds" in case.options:
@@ -211,7 +212,7 @@ def test_7_bad_input_names_the_column_the_value_and_the_cure(case):
     if not case.discrete:
         refuses(frame, case.make(cs.starts_with("zz")).fit(), "zz", "matches no column")
         refuses(frame, case.make(cs.numeric()).fit(), "'y'", "among the inputs")
-        refuses(frame, case.make(["a", "b"]).predict(model), "another estimator", "inputs")
+        refuses(frame, case.make(pl.col("a").alias("z")).predict(model), "another estimator", "inputs")
     stranger = next(other for other in CASES if other.cls is not case.cls)
     for verb in (estimator.predict, estimator.summary, estimator.fit):
         refuses(
@@ -231,7 +232,7 @@ def test_7_clipping_is_on_request_and_noted(case):
 
 
 def is_unitless(case):
-    return "method" not in case.options and not case.discrete and case.options.get("loss") != "log"
+    return case.options.get("method") in (None, "adaptive") and not case.discrete and case.options.get("loss") != "log"
 
 
 @cases(is_unitless)
@@ -264,6 +265,45 @@ def test_9_order_is_watched(case):
     assert not warns(frame)
     assert warns(frame.sort("y"))
     assert not warns(frame.sort("y"), shuffle=True)
+
+
+@cases(lambda case: case.make()._average == "last")
+@given(seed=SEEDS, delay=st.sampled_from([1, 3]))
+def test_10_what_is_backtested_is_what_is_served(case, seed, delay):
+    estimator, frame = case.make(), case.data(36, seed, nulls=0.05)
+    online, model, served = values(frame, estimator.online(delay=delay)), None, []
+    for row in range(36 - delay):
+        model = fit(frame[row], estimator, resume=model)
+        served.append(values(frame[row + delay], estimator.predict(model))[0])
+    close(served[8:], online[8 + delay :], 1e-9)
+    resumed = frame[20:].select(estimator.online(resume=fit(frame[:20], estimator))).to_series()
+    close(resumed, values(frame, estimator.online())[20:], 1e-9)
+
+
+@cases(lambda case: case.make()._average != "last")
+def test_10_an_averaged_model_holds_its_learner(case):
+    # After a checkpoint's row, so that a regression is tuned on the same rows either way.
+    estimator, frame = case.make(), case.data(60)
+    resumed = values(frame[10:], estimator.online(resume=fit(frame[:10], estimator)))
+    close(resumed, values(frame, estimator.online())[10:], 1e-9)
+
+
+@cases(lambda case: case.cls in (otb.Mixture, otb.Linear) and case.make()._average == "last" and not case.binary)
+def test_10_the_last_iterate_has_the_backtest_s_loss_and_no_bound(case):
+    estimator, frame = case.make(), case.data(80)
+    error, found = values(frame, estimator.online()) - frame["y"].to_numpy(), summary(frame, estimator)
+    close(found["online_loss"], np.nanmean(error * ((error > 0) - 0.8) if "quantile" in case.options else error**2))
+    assert found["risk_bound"] is found["excess_bound"] is None and "average=" in found["note"]
+
+
+@cases(lambda case: is_unitless(case) and not case.binary)
+@given(seed=SEEDS, row=st.integers(0, 199), column=st.sampled_from(INPUTS), size=st.sampled_from([-1e30, 1e6]))
+def test_11_one_cell_cannot_ruin_a_default(case, seed, row, column, size):
+    estimator, frame = case.make(), case.data(230, seed)
+    spoiled = change(frame, column, row, size)
+    first = row + 1 if case.cls is otb.Mixture else row
+    assert np.nanmax(abs(values(spoiled, estimator.online())[max(first, 8) :])) < 15
+    assert abs(refit(spoiled, frame, estimator)).max() < 15
 
 
 @cases()

@@ -72,12 +72,14 @@ def test_the_paper_s_bounds():
 
 
 def test_the_observed_excess_bound_uses_the_shifted_regret_against_least_squares():
-    frame, names, x, y = sample(1, 500, 3)
-    line = otb.Linear("y", names, method="vaw", bounds=(3, 8), radius=10, feature_norm=2)
-    online, x = values(frame, line.online()), np.c_[x, np.ones(500)]
+    frame, names, x, y = sample(1, 20_000, 3)
+    line = otb.Linear("y", names, method="vaw", bounds=(3, 8), radius=3, feature_norm=2)
+    online, x = values(frame, line.online()), np.c_[x, np.ones(20_000)]
     least = np.linalg.lstsq(x / 2, y - 5.5 - (online - 5.5) / 2)[1][0]
-    expected = (2 * (((online - y) ** 2).sum() - least) + 64 * 400 * np.log(1 / 0.999)) / 500
-    close(summary(frame, line, delta=0.999)["excess_bound"], expected, 1e-5)
+    expected = (2 * (((online - y) ** 2).sum() - least) + 4 * (2.5 + 6) ** 2 * np.log(2 / 0.1)) / 20_000
+    close(summary(frame, line, delta=0.1)["excess_bound"], expected, 1e-5)
+    # With few rows the bound on the risk is the lesser.
+    assert summary(frame[:300], line, 0.1)["excess_bound"] == summary(frame[:300], line, 0.05)["risk_bound"]
 
 
 def test_a_row_past_feature_norm_voids_the_comparison():
@@ -106,7 +108,7 @@ def test_auto_is_ridge_with_the_stated_choice_of_penalty():
         return y[:rows].mean() + (x - x[:rows].mean(0)) @ slopes
 
     # The last third of 19 rows is scored by the copies made after 12, 14, 16 and 18.
-    line = otb.Linear("y", names)
+    line = otb.Linear("y", names, average="checkpoints")
     close(refit(frame, frame, line), (2 * ridge(12) + 2 * ridge(14) + 2 * ridge(16) + ridge(18)) / 7, 1e-8)
     close(values(frame, line.online())[16], ridge(16)[16], 1e-8)
 

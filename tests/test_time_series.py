@@ -154,9 +154,9 @@ def test_the_comparison_finds_the_best_fixed_blend(loss):
         otb.Mixture("y", list("abcd"), loss=loss, quantile=level),
     )
     found = frame.select(blend.compare()).item().struct.unnest()
-    assert found["name"].to_list() == ["blend", "best fixed blend", "plain mean", *"abcd"]
-    close(found["loss"][2:], [mean_loss(x.mean(1)), *map(mean_loss, x.T)])
-    close(found["loss"][1], mean_loss(x @ found["weight"][3:].to_numpy()))
+    assert found["name"].to_list() == ["blend", "best fixed blend", "plain mean", *"abcd", "median"]
+    close(found["loss"][2:], [mean_loss(x.mean(1)), *map(mean_loss, x.T), mean_loss(np.median(x, 1))])
+    close(found["loss"][1], mean_loss(x @ found["weight"][3:7].to_numpy()))
     np.testing.assert_allclose(found["loss"][1], best, rtol=1e-4)
     online = values(frame, blend.online())
     close(found["loss"][0], mean_loss((online - 0.00005) / 0.9999 if loss == "log" else online))

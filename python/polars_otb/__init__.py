@@ -2,6 +2,8 @@
 
 from polars_otb import batch, plot
 from polars_otb._bounds import excess_risk_bound
+from polars_otb._comparison import Comparison
+from polars_otb._interval import Interval
 from polars_otb._discrete import Discrete
 from polars_otb._estimator import Estimator
 from polars_otb._mixture import Mixture
@@ -10,9 +12,11 @@ from polars_otb._regression import Gaussian, Linear, Logistic
 from polars_otb._stored import estimator_of
 
 __all__ = [
+    "Comparison",
     "Discrete",
     "Estimator",
     "Gaussian",
+    "Interval",
     "Linear",
     "Logistic",
     "Mixture",

@@ -12,13 +12,13 @@ from polars_otb import _arguments as arguments
 from polars_otb import _options
 from polars_otb._arguments import Model
 from polars_otb._options import Option
-from polars_otb._predictor import Predictor
+from polars_otb._predictor import Learner
 
 Distribution: TypeAlias = Model | Mapping[Any, float] | Sequence[float]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Discrete(Predictor):
+class Discrete(Learner):
     """A distribution over categories. It predicts the probability of the row's own category.
 
     Parameters

@@ -12,12 +12,12 @@ from polars_otb import _arguments as arguments
 from polars_otb import _options
 from polars_otb._arguments import Column, Columns
 from polars_otb._options import Option
-from polars_otb._predictor import Predictor
+from polars_otb._predictor import Learner
 from polars_otb._timing import Delay
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Mixture(Predictor):
+class Mixture(Learner):
     """A convex blend of forecast columns. A null forecast abstains.
 
     Parameters
@@ -25,7 +25,9 @@ class Mixture(Predictor):
     target, experts
         Names, expressions or selectors.
     method
-        ``"auto"`` is ML-Poly guarded by the paper's rule. ``"ewa"`` is that rule alone,
+        ``"adaptive"`` is the one for a time series: it hedges ML-Poly with the mean and the median,
+        and corrects recent bias. ``"auto"`` is ML-Poly guarded by the paper's rule. ``"ewa"`` is that
+        rule alone,
         ``"progressive_mixture"`` the same without its shift; both need `bounds` for squared loss.
     loss, quantile
         ``"log"`` takes probabilities of a 0/1 target. ``"pinball"`` needs `quantile`: a number,
@@ -59,7 +61,7 @@ class Mixture(Predictor):
 
     experts: Annotated[Columns, _options.columns("the forecasts; an empty one abstains")]
     _: KW_ONLY
-    method: Annotated[Literal["auto", "ewa", "progressive_mixture", "mlpoly", "boa"], _options.METHOD] = (
+    method: Annotated[Literal["auto", "adaptive", "ewa", "progressive_mixture", "mlpoly", "boa"], _options.METHOD] = (
         "auto"
     )
     loss: _options.Loss = "squared"
@@ -96,7 +98,7 @@ class Mixture(Predictor):
         return spec
 
     def compare(self, *, delay: Delay = None, by: Column | None = None) -> pl.Expr:
-        """The online blend's loss beside the best fixed blend's, the plain mean's and each expert's.
+        """The online blend's loss beside those of the best fixed blend, the mean, each expert and the median.
 
         The parameters are those of `online`.
 
@@ -104,7 +106,8 @@ class Mixture(Predictor):
         -------
         Expr
             An aggregation: a list of Structs with ``name``, ``kind`` (``"blend"``,
-            ``"best_fixed"``, ``"mean"`` or ``"expert"``), ``n``, the mean ``loss``, the blend's loss
+            ``"best_fixed"``, ``"mean"``, ``"expert"`` or ``"median"``), ``n``, the mean ``loss``, the
+            blend's loss
             on the same rows (``blend_loss``), and an expert's ``weight`` in the best fixed blend.
         """
         return self._running("compare", delay, by, scalar=True).alias("comparison")

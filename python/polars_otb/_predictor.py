@@ -143,3 +143,24 @@ class Predictor(Estimator):
             self._call(self._lenient_slots, output=wanted),
         )
         return self._plugin("predict", args, call, is_elementwise=True).alias(self._PREDICTION)
+
+
+class Learner(Predictor):
+    """A predictor with weights, coefficients or probabilities of its own."""
+
+    def pool(self, model: Model) -> pl.Expr:
+        """Each of a column's models, shrunk towards what the segments share. It reads no data.
+
+        A null gets the population's model. A `Mixture` with rows of its own is left as it is. Pooling
+        twice is pooling once, and a pooled model resumes.
+
+        Examples
+        --------
+        >>> rows = pl.DataFrame({"g": [1, 1, 1, 2, 2, 2, 3], "x": [0, 1, 2, 0, 1, 2, 0]})
+        >>> rows = rows.with_columns(y=2 * pl.col("x") + pl.col("g"))
+        >>> line = otb.Linear("y", "x")
+        >>> models = rows.group_by("g").agg(line.fit()).with_columns(line.pool("model"))
+        >>> round(models.filter(g=3).with_columns(x=1).select(line.predict("model")).item(), 1)
+        5.0
+        """
+        return self._plugin("pool", [arguments.model(model)], self._call()).alias("model")

@@ -9,11 +9,11 @@ from polars_otb import _arguments as arguments
 from polars_otb import _options
 from polars_otb._arguments import Columns
 from polars_otb._options import Option
-from polars_otb._predictor import Predictor
+from polars_otb._predictor import Learner
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class _Regression(Predictor):
+class _Regression(Learner):
     features: Annotated[Columns, _options.columns("the inputs: numbers, Booleans, dates or text")]
     _: KW_ONLY
     method: str = "auto"

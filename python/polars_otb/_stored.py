@@ -11,13 +11,16 @@ from typing import Any
 import polars as pl
 
 from polars_otb import _native
+from polars_otb._comparison import Comparison
+from polars_otb._interval import Interval
 from polars_otb._discrete import Discrete
 from polars_otb._estimator import BY_GROUP, Estimator
 from polars_otb._mixture import Mixture
+from polars_otb._options import options_of
 from polars_otb._regression import Gaussian, Linear, Logistic
 
 ESTIMATORS: dict[str, type[Estimator]] = {
-    cls.__name__: cls for cls in (Mixture, Discrete, Linear, Logistic, Gaussian)
+    cls.__name__: cls for cls in (Mixture, Discrete, Linear, Logistic, Gaussian, Comparison, Interval)
 }
 
 
@@ -80,4 +83,5 @@ def describe(model: bytes) -> Stored:
     columns = filter(None, [found["target"], *found["inputs"], found["weight"]])
     expressions = [column["expression"] for column in columns if column["expression"]]
     texts = [column["name"] for column in found["inputs"] if column["text"]]
+    given = {name: value for name, value in given.items() if name in options_of(cls)}
     return Stored(cls(**given), found["computed"] or bool(expressions), expressions, texts, found["pooled"])

@@ -42,12 +42,10 @@ pub fn check_categories(
     codes: &[f64],
     first_row: usize,
 ) -> Result<()> {
-    let count = task.dimension() as f64;
-    let is_bad = |y: &f64| *y == UNDECLARED || *y < 0.0 || *y >= count || y.fract() > 0.0;
-    let Some(row) = positions.iter().position(is_bad) else {
+    let Some(row) = positions.iter().position(|&position| position == UNDECLARED) else {
         return Ok(());
     };
-    let name = binding.table.target_dictionary().and_then(|each| each.names.get_index(codes[row] as usize));
+    let name = binding.category(codes[row]);
     Err(Error::Value {
         column: task.description.columns().target.name.clone(),
         value: name.map_or_else(|| codes[row].to_string(), |name| format!("'{name}'")),

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use crate::description::{Column, Level};
 use crate::error::require;
-use crate::table::{Chunk, Dictionary, Names};
+use crate::table::Chunk;
 use crate::{Description, Error, Inputs, Result, Table, Task, limits};
 
 /// The position of a category that the model does not have.
@@ -26,8 +26,6 @@ pub struct Binding<'a> {
     sources: Vec<Source>,
     /// Each text input's position in the model and in the table.
     texts: Vec<(usize, usize)>,
-    /// The model's position for each of the table's categories, if that is worth working out ahead.
-    categories: Vec<f64>,
 }
 
 /// Refuses a column that has the name of the model's, and plainly not its meaning.
@@ -49,22 +47,10 @@ fn check_meaning(kept: &Column, found: &Column, is_blank: impl Fn() -> bool) -> 
     Ok(())
 }
 
-fn position_of(categories: &Names, dictionary: &Dictionary, name: &str) -> f64 {
-    let twins = [("true", "1"), ("1", "true"), ("false", "0"), ("0", "false")];
-    let twin = || twins.iter().find(|twin| dictionary.truthy && twin.0 == name).map(|twin| twin.1);
-    let position = categories.get_index_of(name).or_else(|| categories.get_index_of(twin()?));
-    position.map_or(UNDECLARED, |position| position as f64)
-}
-
 impl<'a> Binding<'a> {
-    /// `rows` says about how many rows will be read.
-    pub fn new(task: &Task, table: &'a Table<'a>, rows: usize) -> Result<Self> {
+    pub fn new(task: &Task, table: &'a Table<'a>) -> Result<Self> {
         let (model, given) = (task.description.columns(), table.description().columns());
-        let mut binding = Self { table, sources: Vec::new(), texts: Vec::new(), categories: Vec::new() };
-        if let Some(dictionary) = table.target_dictionary().filter(|each| each.names.len() <= rows) {
-            let position = |name: &String| position_of(&model.categories, dictionary, name);
-            binding.categories = dictionary.names.iter().map(position).collect();
-        }
+        let mut binding = Self { table, sources: Vec::new(), texts: Vec::new() };
         let is_same = Arc::ptr_eq(&task.description, table.description());
         if !is_same && table.has_target() && task.layout != Inputs::Categories {
             check_meaning(&model.target, &given.target, || false)?;
@@ -107,19 +93,33 @@ impl<'a> Binding<'a> {
         self.sources.get(term).copied().unwrap_or(Source::Input(term))
     }
 
+    /// The category that the table's target has this code for.
+    pub fn category(&self, code: f64) -> Option<&str> {
+        let declared = &self.table.description().columns().categories;
+        let others = || self.table.target_dictionary()?.names.get_index(code as usize - declared.len());
+        declared
+            .get_index(code as usize)
+            .or_else(others)
+            .filter(|_| code >= 0.0 && code.fract() == 0.0)
+            .map(String::as_str)
+    }
+
     /// Turns the table's codes for categories into positions among the model's.
     pub fn recode(&self, task: &Task, targets: &mut [f64]) {
-        let Some(dictionary) = self.table.target_dictionary() else { return };
+        let (own, declared) =
+            (&task.description.columns().categories, &self.table.description().columns().categories);
+        let agreed = if Arc::ptr_eq(own, declared) { own.len() as u32 } else { 0 };
+        let is_truthy = self.table.target_dictionary().is_some_and(|dictionary| dictionary.truthy);
+        let twins = [("true", "1"), ("1", "true"), ("false", "0"), ("0", "false")];
+        let position = |name: &str| {
+            let twin = || twins.iter().find(|twin| is_truthy && twin.0 == name).map(|twin| twin.1);
+            own.get_index_of(name).or_else(|| own.get_index_of(twin()?))
+        };
         for target in targets.iter_mut().filter(|target| !target.is_nan()) {
-            let code = *target as usize;
-            let look_up = || {
-                let categories = &task.description.columns().categories;
-                dictionary
-                    .names
-                    .get_index(code)
-                    .map_or(UNDECLARED, |name| position_of(categories, dictionary, name))
-            };
-            *target = self.categories.get(code).copied().unwrap_or_else(look_up);
+            if *target as u32 >= agreed || f64::from(*target as u32) != *target {
+                *target =
+                    self.category(*target).and_then(position).map_or(UNDECLARED, |position| position as f64);
+            }
         }
     }
 

@@ -296,12 +296,14 @@ impl Description {
 
     /// The name of the constant feature, if there is one.
     pub(crate) fn intercept_name(&self) -> Option<&'static str> {
-        let taken = self.columns.inputs.iter().any(|input| input.name == "intercept");
-        (self.estimator.inputs() == Inputs::Features { intercept: true }).then_some(if taken {
-            "(intercept)"
-        } else {
-            "intercept"
-        })
+        (self.estimator.inputs() == Inputs::Features { intercept: true })
+            .then(|| self.free_name("(intercept)"))
+    }
+
+    /// A name given in brackets: without them, unless an input has taken it.
+    pub(crate) fn free_name(&self, bracketed: &'static str) -> &'static str {
+        let plain = bracketed.trim_matches(['(', ')']);
+        if self.columns.inputs.iter().any(|input| input.name == plain) { bracketed } else { plain }
     }
 
     /// The names of the weights, coefficients or probabilities in the order in which they are shown,

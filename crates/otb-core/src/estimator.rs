@@ -10,6 +10,7 @@ use crate::conversion::Conversions;
 use crate::description::Columns;
 use crate::error::require;
 use crate::loss::Loss;
+use crate::pooling::Pooling;
 use crate::verbs::{self, Delay, Job};
 use crate::{Model, Output, Result, Summary, Table, Task, Values};
 
@@ -95,12 +96,16 @@ pub trait Estimator: Arguments + Any + Debug + Send + Sync {
     /// The learner and its conversions.
     fn conversions(&self) -> Conversions;
 
+    fn pooling(&self) -> Option<&'static dyn Pooling> {
+        None
+    }
+
     /// The model's summary. Without a model, the same fields with no values.
     fn summarise(&self, model: Option<&Model>, delta: f64) -> Summary;
 
-    /// The fields of `path`, for each row of `table`.
-    fn path(&self, task: &Task, table: &Table, delay: &Delay) -> Result<Vec<(String, Values)>> {
-        verbs::parameter_path(task, table, delay)
+    /// The fields of `path`, for each row of `table`. Any bounds among them are at level `_delta`.
+    fn path(&self, task: &Task, table: &Table, delay: &Delay, _delta: f64) -> Result<Vec<(String, Values)>> {
+        verbs::parameter_path(task, table, delay, None)
     }
 
     fn pair(&self, _table: &Table, predictions: Vec<f64>) -> [Vec<f64>; 2] {

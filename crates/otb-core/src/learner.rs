@@ -108,7 +108,9 @@ pub trait Learner: State + Clone {
     }
 
     /// The largest loss that any iterate can suffer on any row, if at most `rows` were learned.
-    fn worst_loss(task: &Task, rows: u64) -> Bound;
+    fn worst_loss(_task: &Task, _rows: u64) -> Bound {
+        Err("".into())
+    }
 
     /// A rough cost of learning `rows` rows, in nanoseconds.
     fn cost(task: &Task, rows: u64) -> f64;
@@ -116,6 +118,11 @@ pub trait Learner: State + Clone {
     /// Refuses to learn `rows` rows if the state would outgrow the size limit.
     fn check_size(_task: &Task, _rows: u64, _purpose: Purpose) -> Result<()> {
         Ok(())
+    }
+
+    /// Whether the average of `copies` is plainly behind the learner.
+    fn lags(&self, _task: &Task, _copies: &[(f64, &Self::Frozen)]) -> bool {
+        false
     }
 
     /// Adds what the learner knows of itself to the findings.
@@ -150,4 +157,18 @@ pub trait Frozen: State {
     fn predict(task: &Task, copies: &[(f64, &Self)], rows: Rows, output: Output, out: &mut [f64]);
 
     fn parameters(task: &Task, copies: &[(f64, &Self)]) -> Vec<f64>;
+
+    /// Adds to the findings what the copies do beyond their parameters.
+    fn report(_task: &Task, _copies: &[(f64, &Self)], _findings: &mut Findings) {}
+}
+
+/// The copy of a learner that is only ever served as it stands.
+impl Frozen for () {
+    fn predict(_: &Task, _: &[(f64, &())], _: Rows, _: Output, out: &mut [f64]) {
+        out.fill(f64::NAN);
+    }
+
+    fn parameters(_: &Task, _: &[(f64, &())]) -> Vec<f64> {
+        Vec::new()
+    }
 }

@@ -2,7 +2,7 @@
 
 use std::cell::RefCell;
 use std::ops::Range;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use prost::Message;
 use rand::SeedableRng;
@@ -15,6 +15,7 @@ use crate::certificate::Census;
 use crate::conversion::{self, Fit, Outlook};
 use crate::format::records::GroupRecord;
 use crate::format::{self, INCONSISTENT, Writer};
+use crate::pooling::{Population, Shrunk};
 use crate::{Constants, Description, Error, Output, Result, Summary, Table, Task, limits};
 
 pub(crate) const FASTER: &str = "use method='auto', or fewer rows, features or particles";
@@ -23,6 +24,13 @@ pub struct Model {
     pub(crate) task: Task,
     pub(crate) census: Census,
     pub(crate) fit: Box<dyn Fit>,
+    pooled: Option<Box<Pooled>>,
+}
+
+struct Pooled {
+    population: Arc<Population>,
+    /// Worked out when it is first needed.
+    shrunk: OnceLock<Option<Shrunk>>,
 }
 
 /// Lends this thread's block, so that a short segment allocates none.
@@ -36,7 +44,7 @@ pub(crate) fn with_block<T>(work: impl FnOnce(&mut Block) -> T) -> T {
 
 impl Model {
     pub fn new(task: Task) -> Result<Self> {
-        Ok(Self { fit: conversion::open(&task, None)?, census: Census::default(), task })
+        Ok(Self { fit: conversion::open(&task, None)?, census: Census::default(), task, pooled: None })
     }
 
     /// Opens a stored model of any format version.
@@ -54,7 +62,7 @@ impl Model {
         let Constants { bounds, quantile, delay } = self.task.constants;
         let mut writer = Writer::new(bytes);
         writer.write_encoded(self.task.description.encoded());
-        writer.write_encoded(&[]);
+        writer.write_encoded(self.pooled.as_ref().map_or(&[], |pooled| pooled.population.encoded()));
         writer.write(&GroupRecord {
             bounds: bounds.map_or(Vec::new(), |(lo, hi)| vec![lo, hi]),
             horizon: self.task.horizon,
@@ -92,9 +100,44 @@ impl Model {
         Ok(())
     }
 
-    /// Checks the constants of more rows against the model's own.
+    pub fn is_pooled(&self) -> bool {
+        self.pooled.is_some()
+    }
+
+    pub fn population(&self) -> Option<&Arc<Population>> {
+        self.pooled.as_ref().map(|pooled| &pooled.population)
+    }
+
+    pub fn join_population(&mut self, population: Option<Arc<Population>>) {
+        if self.population().map(Arc::as_ptr) != population.as_ref().map(Arc::as_ptr) {
+            self.pooled =
+                population.map(|population| Box::new(Pooled { population, shrunk: OnceLock::new() }));
+        }
+    }
+
+    /// What is served in place of the model's own predictor.
+    pub(crate) fn shrunk(&self) -> Option<&Shrunk> {
+        let pooled = self.pooled.as_ref()?;
+        pooled.shrunk.get_or_init(|| pooled.population.shrink(self)).as_ref()
+    }
+
+    /// Checks the constants of more rows against the model's own. The population's model takes them on.
     pub fn join_constants(&mut self, constants: Constants) -> Result<()> {
+        let is_blank = self.is_pooled() && self.counts() == (0, 0);
+        if is_blank
+            && constants != self.task.constants
+            && let Ok(task) = Task::new(&self.task.description, constants, self.task.horizon)
+        {
+            *self = Self { pooled: self.pooled.take(), ..Self::new(task)? };
+            self.outdate();
+        }
         self.task.constants().join(constants)
+    }
+
+    fn outdate(&mut self) {
+        if let Some(pooled) = &mut self.pooled {
+            pooled.shrunk.take();
+        }
     }
 
     /// Refuses to learn `rows` more rows if that would take too long or make the model too large.
@@ -115,7 +158,7 @@ impl Model {
             .or_else(|_| self.check_room(table.usable_rows(rows.clone()) as u64))?;
         with_block(|block| {
             loop {
-                let binding = Binding::new(&self.task, table, rows.len())?;
+                let binding = Binding::new(&self.task, table)?;
                 let growth = binding.next_levels(&self.task, rows.clone())?;
                 for rows in blocks(rows.start..growth.as_ref().map_or(rows.end, |(row, _)| *row)) {
                     block.load(&self.task, &binding, rows, Targets::Learned)?;
@@ -133,17 +176,21 @@ impl Model {
     /// Learns rows that are loaded for this model's task.
     pub(crate) fn absorb(&mut self, rows: Rows, outlook: Outlook) {
         self.fit.learn(&self.task, rows, outlook);
+        self.outdate();
     }
 
     /// As `predict_rows`, where the rows are at hand as `loaded` for this model's task.
     pub(crate) fn predict_loaded(
         &self,
-        _table: &Table,
-        _first: usize,
+        table: &Table,
+        first: usize,
         loaded: Rows,
         output: Output,
         out: &mut [f64],
     ) -> Result<()> {
+        if self.shrunk().is_some() {
+            return self.predict_rows(table, first, output, out);
+        }
         if self.fit.rows() > 0 {
             self.fit.predict(&self.task, loaded, output, out);
         }
@@ -154,23 +201,29 @@ impl Model {
         self.learn(&table.take(order), 0..order.len()).map_err(|error| error.before_take(order))
     }
 
-    /// Learns all of `table` in an order drawn from the estimator's seed.
+    /// Learns all of `table` in an order drawn from the estimator's seed and from the rows. With the
+    /// seed alone, all segments of one size would share an order, and with it their luck.
     pub fn learn_shuffled(&mut self, table: &Table) -> Result<()> {
+        let seed = self.task.estimator().common().seed ^ (u64::from(table.checksum()) << 32);
         let mut order: Vec<_> = (0..table.len() as u32).collect();
-        order.shuffle(&mut rand_pcg::Pcg64Mcg::seed_from_u64(self.task.estimator().common().seed));
+        order.shuffle(&mut rand_pcg::Pcg64Mcg::seed_from_u64(seed));
+        self.census.shuffled = true;
         self.learn_in_order(table, &order)
     }
 
     /// Predicts the rows of `table` from `first` on, as many as `out` holds.
     pub fn predict_rows(&self, table: &Table, first: usize, output: Output, out: &mut [f64]) -> Result<()> {
-        let (task, binding) = (&self.task, Binding::new(&self.task, table, out.len())?);
+        let shrunk = self.shrunk();
+        let task = shrunk.map_or(&self.task, |shrunk| &shrunk.task);
+        let binding = Binding::new(task, table)?;
         with_block(|block| {
             for rows in blocks(0..out.len()) {
                 block.load(task, &binding, first + rows.start..first + rows.end, Targets::Queried)?;
                 let out = &mut out[rows];
-                match self.fit.rows() {
-                    0 => out.fill(f64::NAN),
-                    _ => self.fit.predict(task, block.rows(), output, out),
+                match shrunk {
+                    Some(shrunk) => shrunk.predictor.evaluate(task, block.rows(), output, out),
+                    None if self.fit.rows() == 0 => out.fill(f64::NAN),
+                    None => self.fit.predict(task, block.rows(), output, out),
                 }
                 block.mask(task, out);
             }
@@ -181,6 +234,9 @@ impl Model {
     /// The weights, coefficients or probabilities, once a row has been learned, with the description
     /// that names them.
     pub fn parameters(&self) -> Option<(&Arc<Description>, Vec<f64>)> {
+        if let Some(Shrunk { task, predictor, .. }) = self.shrunk() {
+            return Some((&task.description, predictor.values(task)));
+        }
         (self.fit.rows() > 0).then(|| (&self.task.description, self.fit.parameters(&self.task)))
     }
 
@@ -196,6 +252,7 @@ impl Model {
 pub struct Opener {
     estimator: Option<Arc<Description>>,
     latest: Option<(Vec<u8>, Arc<Description>)>,
+    population: Option<Arc<Population>>,
     /// The latest description that was resumed, and what it became.
     resumed: Option<[Arc<Description>; 2]>,
 }
@@ -230,7 +287,14 @@ impl Opener {
             return Err(Error::OtherEstimator(format!("its horizon is {stored}, not {given}")));
         }
         let fit = conversion::open(&task, Some(&parts.state))?;
-        Ok(Model { census: Census::open(&group), fit, task })
+        let mut model = Model { census: Census::open(&group), fit, task, pooled: None };
+        if !parts.population.is_empty() {
+            if self.population.as_ref().is_none_or(|latest| latest.encoded() != &*parts.population) {
+                self.population = Some(Population::open(&parts.population, &model.task)?);
+            }
+            model.join_population(self.population.clone());
+        }
+        Ok(model)
     }
 
     /// Opens a stored model to learn more rows. The estimator's new experts or categories join it.

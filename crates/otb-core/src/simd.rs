@@ -234,6 +234,12 @@ pub fn dot<S: Simd>(simd: S, a: &[Lanes], b: &[Lanes]) -> f64 {
     total(sum)[0]
 }
 
+/// `sums` times `kept`. What has all but faded is dropped before it turns subnormal, and slow.
+#[inline(always)]
+pub fn faded<S: Simd>(sums: Vector<S>, kept: Vector<S>) -> Vector<S> {
+    only(sums.abs().simd_gt(1e-280), sums * kept)
+}
+
 /// `sum += factor * x`.
 #[inline(always)]
 pub fn add_scaled<S: Simd>(simd: S, sum: &mut [Lanes], factor: f64, x: &[Lanes]) {

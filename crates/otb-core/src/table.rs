@@ -33,7 +33,7 @@ pub struct Chunk<'a> {
 /// The dictionaries of a table's text columns.
 #[derive(Clone, Debug, Default)]
 pub struct Dictionaries {
-    /// Without one, a category is its position among the model's.
+    /// The categories that the table's description does not declare. Their codes follow the declared ones'.
     pub target: Option<Dictionary>,
     /// Empty if no input is text.
     pub inputs: Vec<Dictionary>,
@@ -160,6 +160,22 @@ impl<'a> Table<'a> {
         let mut keyed: Vec<_> = self.input(input, rows.clone()).zip(rows.start as u32..).collect();
         keyed.sort_by(|a, b| a.0.total_cmp(&b.0));
         Some(keyed.into_iter().map(|(_, row)| row).collect())
+    }
+
+    /// A checksum of the values, whatever the chunks.
+    pub(crate) fn checksum(&self) -> u32 {
+        let mut hasher = crc32fast::Hasher::new();
+        let targets = self.chunks.iter().filter_map(|chunk| chunk.target.as_deref());
+        let columns = 0..self.description.columns().inputs.len();
+        let inputs = columns.flat_map(|input| self.chunks.iter().map(move |chunk| &*chunk.inputs[input]));
+        for values in targets.chain(inputs).flat_map(|column| column.chunks(512)) {
+            let bytes: Vec<_> = values
+                .iter()
+                .map(|&value| if value.is_nan() { [0xff; 8] } else { value.to_le_bytes() })
+                .collect();
+            hasher.update(bytes.as_flattened());
+        }
+        hasher.finalize()
     }
 
     /// How many of `rows` can be learned from.

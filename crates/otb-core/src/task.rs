@@ -233,6 +233,11 @@ impl Task {
         probabilities.min(1.0) * (1.0 - self.smoothing) + 0.5 * self.smoothing
     }
 
+    /// The largest log loss of a smoothed probability. Next to one, rounding takes from a tiny smoothing.
+    pub(crate) fn worst_binary_loss(&self) -> f64 {
+        -libm::log(0.5 * self.smoothing - f64::EPSILON)
+    }
+
     /// The factor by which a row's weight shrinks with each later row.
     pub(crate) fn decay(&self) -> f64 {
         self.half_life().map_or(1.0, |rows| libm::exp2(-1.0 / rows))

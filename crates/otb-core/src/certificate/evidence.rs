@@ -1,6 +1,6 @@
 //! What the averaged iterates scored on rows they had not seen, and the bounds that follow.
 
-use super::inequalities::bernstein_slack;
+use super::Bernstein;
 use super::{Bound, Findings};
 use crate::block::{BLOCK_ROWS, Rows};
 use crate::format::records::EvidenceRecord;
@@ -40,7 +40,7 @@ impl Rivals for () {
 }
 
 /// The iterates' own losses.
-#[derive(Clone, Copy, Default)]
+#[derive(Clone, Copy)]
 pub struct Losses {
     pub rows: u64,
     /// The rows' total weight.
@@ -48,6 +48,8 @@ pub struct Losses {
     pub mean: f64,
     /// The summed squared distances of the losses from the mean of those before them.
     spread: f64,
+    /// The most that a loss was above that mean. Format version 1 did not keep it.
+    excursion: Option<f64>,
 }
 
 /// The least value that a loss is centred on.
@@ -64,6 +66,7 @@ impl Losses {
         for (row, &loss) in losses.iter().enumerate().filter(|(_, loss)| loss.is_finite()) {
             let centre = if self.rows == 0 { floor } else { self.mean.max(floor) };
             self.spread += (loss - centre) * (loss - centre);
+            self.excursion = self.excursion.map(|most| most.max(loss - centre));
             self.rows += 1;
             self.weight += rows.weight(row);
             self.mean += (loss - self.mean) * (rows.weight(row) / self.weight);
@@ -75,10 +78,12 @@ impl Losses {
         self.weight += other.weight;
         self.mean += (other.mean - self.mean) * (other.weight / self.weight);
         self.spread += other.spread;
+        self.excursion = self.excursion.zip(other.excursion).map(|(own, other)| own.max(other));
     }
 
     pub fn risk_bound(&self, task: &Task, worst_loss: f64, delta: f64) -> f64 {
-        let slack = bernstein_slack(self.spread, worst_loss - lowest_centre(task), self.rows, delta);
+        let slack = Bernstein::new(worst_loss - lowest_centre(task), self.excursion, self.rows)
+            .slack(self.spread, delta);
         (self.mean + slack / self.rows as f64).min(worst_loss)
     }
 }
@@ -92,27 +97,31 @@ impl<R: Rivals> State for Evidence<R> {
     type Record = EvidenceRecord<R::Record>;
 
     fn store(&self, task: &Task) -> Self::Record {
-        let Losses { rows, weight, mean, spread } = self.losses;
+        let Losses { rows, weight, mean, spread, excursion } = self.losses;
         EvidenceRecord {
             rows,
             mean_loss: mean,
             spread,
             rivals: Some(self.rivals.store(task)),
             weight: task.weighted.then_some(weight),
-            excursion: None,
+            excursion,
         }
     }
 
     fn open(task: &Task, record: Self::Record) -> Option<Self> {
-        let EvidenceRecord { rows, mean_loss, spread, rivals, weight, .. } = record;
-        let losses = Losses { rows, weight: weight.unwrap_or(rows as f64), mean: mean_loss, spread };
+        let EvidenceRecord { rows, mean_loss, spread, rivals, weight, excursion } = record;
+        let losses =
+            Losses { rows, weight: weight.unwrap_or(rows as f64), mean: mean_loss, spread, excursion };
         (rows < limits::ROWS).then_some(Self { losses, rivals: R::open(task, rivals.unwrap_or_default())? })
     }
 }
 
 impl<R: Rivals> Evidence<R> {
     pub fn new(task: &Task) -> Self {
-        Self { losses: Losses::default(), rivals: R::new(task) }
+        Self {
+            losses: Losses { rows: 0, weight: 0.0, mean: 0.0, spread: 0.0, excursion: Some(0.0) },
+            rivals: R::new(task),
+        }
     }
 
     /// Scores at most a block of rows.

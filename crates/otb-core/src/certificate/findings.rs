@@ -52,9 +52,27 @@ impl Findings {
             findings.withdraw("No proof covers rows with weights, so there are no bounds.");
         }
         let mut notes: Vec<_> = census.order.warning(fit.rows()).into_iter().map(Cow::from).collect();
-        if census.clipped > 0 {
+        if task.clips_targets {
             let clipped = census.clipped;
             notes.push(format!("{clipped} targets were clipped to the bounds; losses and bounds refer to the clipped target.").into());
+        }
+        if census.shuffled {
+            notes.push("The rows were shuffled, so online_loss is no backtest.".into());
+        }
+        if let Some(doubt) = task.description.columns().doubt.clone() {
+            findings.withdraw(doubt);
+        } else if census.has_fitted_bounds(task) && task.constants.bounds.is_some() {
+            findings.withdraw("No bound holds, because a side of bounds is exactly one of the targets and so came from them; it must be fixed without looking at them.");
+        } else if census.has_fitted_bounds(task) {
+            notes.push(
+                "A side of bounds is exactly one of the targets; if it was taken from them, no bound holds."
+                    .into(),
+            );
+        }
+        if model.shrunk().is_some() {
+            findings.withdraw(
+                "The model is pooled, and no proof covers that; online_loss is the segment's own learner's.",
+            );
         }
         findings.notes.splice(..0, notes);
         findings.notes.extend(findings.caveat.filter(|_| findings.a_priori_bound.is_ok()).map(Cow::from));
@@ -102,5 +120,8 @@ pub fn summarise(
     ]);
     let value = |name| found.own.iter().find(|field| field.0 == name).map(|field| field.1);
     fields.extend(own.iter().map(|&name| (name, Value::Number(value(name)))));
+    let is_pooled = model.is_some_and(Model::is_pooled);
+    let shrinkage = model.and_then(Model::shrunk).map(|shrunk| shrunk.shrinkage);
+    fields.push(("shrinkage", Value::Number(shrinkage.or(is_pooled.then_some(0.0)))));
     Summary(fields)
 }

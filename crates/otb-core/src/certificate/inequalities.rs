@@ -1,10 +1,13 @@
 //! The concentration inequalities. `docs/bounds.md` has the proofs.
 
-use libm::{exp, log, log1p};
+use libm::log;
 
+use super::RateMixture;
 use crate::Result;
 use crate::arguments::check_level;
 use crate::error::require;
+
+const BOLDEST_RATE: f64 = 1.0 - 1.0 / 1024.0;
 
 /// Theorem 1: the excess risk of the average of `rows` iterates with shifted regret `regret`, for
 /// a loss that is `exp_concavity`-exp-concave and whose differences are at most `loss_range`.
@@ -35,35 +38,45 @@ pub fn excess_risk_bound(
     Ok(theorem_bound(regret, rows, exp_concavity, loss_range, delta))
 }
 
-/// An empirical Bernstein bound, mixed over its rate: how far the conditional means of `rows` terms
-/// can exceed the terms, summed, with probability 1 − `delta`. Each term is at most `range` above a
-/// centre fixed before it was seen, and `squares` sums the squared distances from the centres.
-pub fn bernstein_slack(squares: f64, range: f64, rows: u64, delta: f64) -> f64 {
-    let squares = squares / range / range;
-    // Rates whose odds double, from about 1/√rows to 32: a grid fixed by the row count alone.
-    let lowest = -(rows.max(1).ilog2() as i32 / 2);
-    let grid: Vec<_> = (lowest..=5)
-        .map(|power| {
-            let odds = libm::ldexp(1.0, power);
-            let rate = odds / (1.0 + odds);
-            (rate, (log1p(odds) - rate) * squares)
-        })
-        .collect();
-    let threshold = log(grid.len() as f64) - log(delta);
-    // The union bound over the grid is a valid start. The log of the mixture is convex and
-    // increasing in the slack, so Newton's steps descend and never pass the root.
-    let union = grid.iter().map(|(rate, penalty)| (threshold + penalty) / rate);
-    let mut slack = union.fold(f64::INFINITY, f64::min);
-    for _ in 0..4 {
-        let (mut sum, mut slope) = (0.0, 0.0);
-        for (rate, penalty) in &grid {
-            let term = exp(rate * slack - penalty - threshold);
-            sum += term;
-            slope += rate * term;
-        }
-        slack -= log(sum) * sum / slope;
+/// Theorem 1 sharpened for squared loss, where no error of an iterate or a rival passes `largest_error`.
+pub fn sharp_squared_loss_bound(regret: f64, rows: f64, largest_error: f64, delta: f64) -> f64 {
+    (2.0 * regret - 4.0 * largest_error * largest_error * log(delta)) / rows
+}
+
+/// An empirical Bernstein bound, mixed over its rate, for terms that are each at most `range` above
+/// a centre fixed before they were seen.
+pub struct Bernstein {
+    mixture: RateMixture,
+    range: f64,
+}
+
+impl Bernstein {
+    /// `excursion` is the most that any of the `rows` terms was above its centre, if that was kept.
+    pub fn new(range: f64, excursion: Option<f64>, rows: u64) -> Self {
+        // Both grids are fixed by the row count alone, and go down to a rate of about 1/√rows.
+        let halvings = rows.max(1).ilog2() as i32 / 2;
+        let mixture = match excursion {
+            Some(excursion) => {
+                let halved =
+                    (1..=halvings + 1).map(|power| (libm::ldexp(1.0, -power), 0.5 / f64::from(halvings + 1)));
+                RateMixture::new(
+                    [(BOLDEST_RATE, 0.5)].into_iter().chain(halved),
+                    (excursion / range).clamp(0.0, 1.0),
+                )
+            }
+            None => {
+                let odds = (-halvings..=5).map(|power| libm::ldexp(1.0, power));
+                RateMixture::new(odds.map(|odds| (odds / (1.0 + odds), 1.0 / f64::from(halvings + 6))), 1.0)
+            }
+        };
+        Self { mixture, range }
     }
-    slack * range
+
+    /// How far the terms' conditional means can exceed the terms, summed, with probability 1 − `delta`.
+    /// `squares` sums the squared distances from the centres.
+    pub fn slack(&self, squares: f64, delta: f64) -> f64 {
+        self.mixture.crossing(squares / self.range / self.range, delta) * self.range
+    }
 }
 
 #[cfg(test)]
@@ -74,7 +87,7 @@ mod tests {
     fn the_slack_is_where_the_mixture_reaches_one_over_delta() {
         for squares in [0.0, 0.3, 40.0, 4000.0] {
             let (range, delta) = (2.0, 0.05);
-            let slack = bernstein_slack(squares, range, 1024, delta);
+            let slack = Bernstein::new(range, None, 1024).slack(squares, delta);
             let terms = (-5..=5).map(|power| {
                 let rate = 1.0 / (1.0 + 0.5f64.powi(power)) / range;
                 let psi = (-(1.0 - range * rate).ln() - range * rate) / (range * range);

@@ -64,7 +64,7 @@ impl OrderWatch {
         };
         Some(format!(
             "The bounds assume independent rows, but the target {what} {correlation:.2}). If the order is \
-             arbitrary use fit(shuffle=True); for a time series use online(), rolling() or half_life."
+             arbitrary use fit(shuffle=True); for a time series judge the model with Comparison and Interval."
         ))
     }
 }

@@ -7,7 +7,7 @@ use std::any::Any;
 use super::schedule::{Clock, suffix_start};
 use super::{Fit, Online, Outlook, write_state};
 use crate::block::{BLOCK_ROWS, Rows};
-use crate::certificate::{Evidence, Findings};
+use crate::certificate::{Evidence, Findings, LAGS};
 use crate::format::records::{CheckpointRecord, CheckpointsRecord};
 use crate::learner::{Frozen, Learner, Purpose, State};
 use crate::{Output, Result, Task};
@@ -126,6 +126,10 @@ impl<L: Learner> Fit for Checkpoints<L> {
         let mut findings = evidence.findings(task, L::worst_loss(task, self.clock.rows), delta);
         findings.a_priori_bound = Err(NO_A_PRIORI.into());
         self.learner.report(task, &mut findings);
+        self.with_copies(task, |copies| {
+            Frozen::report(task, copies, &mut findings);
+            findings.notes.extend(self.learner.lags(task, copies).then_some(LAGS.into()));
+        });
         findings
     }
 

@@ -138,6 +138,7 @@ impl<L: Learner> Fit for LastIterate<L> {
         let mut findings = self.0.evidence.findings(task, Err(NO_AVERAGE.into()), delta);
         findings.withdraw(NO_AVERAGE);
         self.0.learner.report(task, &mut findings);
+        Frozen::report(task, &[(1.0, &self.0.learner.freeze(task))], &mut findings);
         findings
     }
 

@@ -1,7 +1,9 @@
 //! The estimators. Each folder holds all that is one estimator's own.
 
+pub mod comparison;
 pub mod discrete;
 pub mod gaussian;
+pub mod interval;
 pub mod linear;
 pub mod logistic;
 pub mod mixture;
@@ -9,8 +11,10 @@ pub(crate) mod regression;
 
 use std::sync::Arc;
 
+pub use comparison::Comparison;
 pub use discrete::Discrete;
 pub use gaussian::Gaussian;
+pub use interval::Interval;
 pub use linear::Linear;
 pub use logistic::Logistic;
 pub use mixture::Mixture;
@@ -28,6 +32,8 @@ pub fn from_arguments(kind: &str, arguments: Map<String, Value>) -> Result<Arc<d
         "Linear" => parse::<Linear>(arguments),
         "Logistic" => parse::<Logistic>(arguments),
         "Gaussian" => parse::<Gaussian>(arguments),
+        "Comparison" => parse::<Comparison>(arguments),
+        "Interval" => parse::<Interval>(arguments),
         _ => Err(Error::Argument(format!("there is no estimator '{kind}'"))),
     }
 }

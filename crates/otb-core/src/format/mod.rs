@@ -47,8 +47,7 @@ impl<'a> Writer<'a> {
     }
 
     pub fn write_encoded(&mut self, record: &[u8]) {
-        prost::encoding::encode_varint(record.len() as u64, self.bytes);
-        self.bytes.extend_from_slice(record);
+        write_encoded(record, self.bytes);
     }
 
     pub fn buffer(&mut self) -> &mut Vec<u8> {
@@ -72,6 +71,11 @@ pub fn write_part(record: &impl Message, bytes: &mut Vec<u8>) {
     bytes.reserve(length + 16);
     prost::encoding::encode_varint(length as u64, bytes);
     record.encode_raw(bytes);
+}
+
+pub fn write_encoded(record: &[u8], bytes: &mut Vec<u8>) {
+    prost::encoding::encode_varint(record.len() as u64, bytes);
+    bytes.extend_from_slice(record);
 }
 
 /// Splits off the record that `write_part` wrote at the start of `bytes`.

@@ -209,6 +209,13 @@ impl Factor {
         self.live().map(|(i, inverse)| self.entry(target, i) * self.entry(target, i) / inverse).sum()
     }
 
+    /// θᵀAθ for any θ, over the coordinates in the model.
+    pub fn squared_length(&self, theta: &[f64]) -> f64 {
+        let along =
+            |i: usize| theta[i] + (i + 1..theta.len()).map(|j| theta[j] * self.entry(j, i)).sum::<f64>();
+        self.live().map(|(i, inverse)| along(i) * along(i) / inverse).sum()
+    }
+
     /// Adds L √D ξ to `out`, which has covariance A if `draw` gives standard normal ξ.
     pub fn add_sample(&self, out: &mut [f64], mut draw: impl FnMut() -> f64) {
         for (i, inverse) in self.live() {

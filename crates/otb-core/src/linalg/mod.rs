@@ -3,10 +3,12 @@
 //! A general library would reorder sums by block size and CPU. These add in row order, which is
 //! what lets a resumed fit reproduce the bytes of an unsplit one.
 
+mod cholesky;
 mod factor;
 mod gram;
 mod tridiagonal;
 
+pub use cholesky::Cholesky;
 pub use factor::{Factor, Solved};
 pub use gram::Gram;
 pub use tridiagonal::Tridiagonal;

@@ -54,7 +54,7 @@ pub fn rolling(
     let cure = "raise every=, or shorten the window";
     limits::check_time(learning * table.len().div_ceil(every) as f64 / threads as f64, cure)?;
 
-    let binding = Binding::new(task, table, table.len())?;
+    let binding = Binding::new(task, table)?;
     let (queries, mut lessons) = (Block::whole(task, &binding)?, Lessons::default());
     lessons.load(task, &binding, 0..table.len())?;
     let mut out = vec![f64::NAN; table.len()];

@@ -66,7 +66,8 @@ impl Runner {
 
     /// As `start`, going on from `model`.
     pub fn resume(model: Model, served: bool) -> Self {
-        if served && model.task.average() != Average::Last {
+        let is_reshaped = model.population().is_some_and(|population| served || population.shrinks_all());
+        if is_reshaped || served && model.task.average() != Average::Last {
             return Self(Subject::Model(model));
         }
         let waits = served && model.fit.rows() == 0;
@@ -135,7 +136,7 @@ impl Runner {
         loop {
             // A stretch of rows in which no level joins.
             let task = self.task().clone();
-            let binding = Binding::new(&task, table, rows.len())?;
+            let binding = Binding::new(&task, table)?;
             let growth = binding.next_levels(&task, first + learned..rows.end)?;
             let stop = growth.as_ref().map_or(rows.len(), |(row, _)| row - first);
             let end = (next..rows.len()).find(|&row| delay.known(row) > stop).unwrap_or(rows.len());
@@ -176,7 +177,7 @@ impl Runner {
         if let (Subject::Learner { task, learner, waits }, Delay::Rows(1), false) =
             (&mut self.0, delay, reads_text)
         {
-            let binding = Binding::new(task, table, out.len())?;
+            let binding = Binding::new(task, table)?;
             return with_block(|block| {
                 for rows in blocks(0..out.len()) {
                     block.load(task, &binding, first + rows.start..first + rows.end, Targets::Learned)?;
@@ -214,11 +215,16 @@ impl Runner {
 }
 
 /// The parameters behind each of the online learner's predictions. A text input has one field, which
-/// holds the coefficient of the row's own level.
-pub(crate) fn parameter_path(task: &Task, table: &Table, delay: &Delay) -> Result<Vec<(String, Values)>> {
+/// holds the coefficient of the row's own level. `extra` names one more, if the learner gives it.
+pub(crate) fn parameter_path(
+    task: &Task,
+    table: &Table,
+    delay: &Delay,
+    extra: Option<&str>,
+) -> Result<Vec<(String, Values)>> {
     let columns = task.description.columns();
     let others = columns.categories.iter().map(String::as_str).chain(task.description.intercept_name());
-    let names: Vec<_> = task.description.input_names().into_iter().chain(others).collect();
+    let names: Vec<_> = task.description.input_names().into_iter().chain(others).chain(extra).collect();
     limits::check(
         "the number of fields in a path",
         names.len(),

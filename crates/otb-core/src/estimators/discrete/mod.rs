@@ -2,6 +2,7 @@
 
 mod add_constant;
 mod final_counts;
+mod population;
 pub(crate) mod records;
 mod suffix;
 
@@ -19,6 +20,7 @@ use crate::conversion::Conversions;
 use crate::error::require;
 use crate::learner::{Frozen, State};
 use crate::loss::Loss;
+use crate::pooling::Pooling;
 use crate::{Columns, Estimator, Inputs, Model, Names, Output, Result, Summary, Task, certificate};
 
 choices! {
@@ -117,6 +119,10 @@ impl Estimator for Discrete {
                 Conversions { last: final_counts::open, ..Conversions::checkpointed::<AddConstant>() }
             }
         }
+    }
+
+    fn pooling(&self) -> Option<&'static dyn Pooling> {
+        (self.method != Method::Suffix).then_some(&population::Dirichlet)
     }
 
     fn summarise(&self, model: Option<&Model>, delta: f64) -> Summary {

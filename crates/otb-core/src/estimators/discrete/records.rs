@@ -40,3 +40,11 @@ record! {
         7 summed_scale: f64,
     }
 }
+
+record! {
+    /// The population of a pooled model, with a frequency for every category.
+    DirichletRecord {
+        1 frequencies: [f64],
+        2 strength: f64,
+    }
+}

@@ -83,7 +83,7 @@ impl Scores<'_> {
             return f64::NAN;
         }
         match output {
-            Output::Quantile(level) => self.quantile(reference, share, level),
+            Output::Quantile(level) => task.clip(self.quantile(reference, share, level)),
             _ if y.is_nan() => f64::NAN,
             Output::Cdf => self.cdf(reference, share, y),
             Output::Density => self.density(reference, share, y),

@@ -72,6 +72,13 @@ impl Gaussian {
     }
 }
 
+/// How far the reference may move the mean. One that nobody asked for is there to bound the loss, and
+/// however wide the bounds, it moves the mean by at most a hundredth of the `noise`.
+pub(crate) fn most_shift(task: &Task, noise: f64) -> f64 {
+    let is_unasked = |law: &Gaussian| !law.samples() && law.smoothing.is_none() && !law.is_two_point();
+    if task.smoothing > 0.0 && task.settings().is_some_and(is_unasked) { 0.01 * noise } else { f64::INFINITY }
+}
+
 impl Estimator for Gaussian {
     regression_answers!();
 

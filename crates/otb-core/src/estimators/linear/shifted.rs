@@ -3,7 +3,7 @@
 use super::Linear;
 use crate::Task;
 use crate::block::Rows;
-use crate::certificate::{Bound, Findings, Losses, NEEDS_BOUNDS, Rivals, squared_loss_bound};
+use crate::certificate::{Bound, Findings, Losses, NEEDS_BOUNDS, Rivals, sharp_squared_loss_bound};
 use crate::estimators::regression::records::ShiftedRecord;
 use crate::estimators::regression::settings::NEEDS_NORMS;
 use crate::learner::State;
@@ -21,23 +21,44 @@ fn norms(task: &Task) -> Option<(f64, f64)> {
 }
 
 impl ShiftedRegret {
-    /// Theorem 1 path by path, with the observed shifted regret against the ball of linear models.
-    fn excess_bound(&self, task: &Task, losses: &Losses, delta: f64) -> Bound {
-        let half_width = 0.5 * task.bounds().ok_or(NEEDS_BOUNDS)?.width();
+    /// The lesser of Theorem 1 path by path, with the observed shifted regret against the ball of linear
+    /// models, and of the risk itself, which no excess passes. Each is at half of `delta`.
+    fn excess_bound(
+        &self,
+        task: &Task,
+        losses: &Losses,
+        worst_loss: f64,
+        delta: f64,
+        findings: &mut Findings,
+    ) -> Bound {
+        let width = task.bounds().ok_or(NEEDS_BOUNDS)?.width();
         let (gram, (radius, feature_norm)) = self.0.as_ref().zip(norms(task)).ok_or(NEEDS_NORMS)?;
         // By weak duality, each penalty gives a floor under the least loss within the ball.
         let features = task.inputs();
         let trace: f64 = (0..=features).map(|i| gram.get(i, i)).sum();
-        let floor = |decade: i32| {
+        let fit = |decade: i32| {
             let penalty = trace * libm::exp10(-f64::from(decade));
-            let factor =
-                Factor::of(task, gram, |i| if i < task.dimension() { penalty } else { f64::INFINITY });
+            (penalty, Factor::of(task, gram, |i| if i < task.dimension() { penalty } else { f64::INFINITY }))
+        };
+        let floor = |(penalty, factor): (f64, Factor)| {
             gram.get(features + 1, features + 1) - factor.explained() - penalty * radius * radius
         };
-        let least_loss = 0.25 * (-1..=9).map(floor).fold(0.0, f64::max);
-        let rows = losses.rows as f64;
-        let reach = half_width.max(radius * feature_norm);
-        Ok(squared_loss_bound(rows * losses.mean - least_loss, rows, reach, delta))
+        let least_loss = 0.25 * (-1..=9).map(fit).map(floor).fold(0.0, f64::max);
+        let (rows, risk) = (losses.rows as f64, losses.risk_bound(task, worst_loss, 0.5 * delta));
+        let largest_error = width.max(0.5 * width + radius * feature_norm);
+        let bound =
+            sharp_squared_loss_bound(rows * losses.mean - least_loss, rows, largest_error, 0.5 * delta);
+
+        // Beating models that the radius keeps from fitting says nothing, and would read as beating all.
+        let needed = fit(9).1.coefficients().iter().map(|each| each * each).sum::<f64>().sqrt();
+        if needed > radius {
+            let note = format!(
+                "The rivals are the midpoint of bounds plus coefficients within radius={radius:?}, and the best fit needs about {needed:.3}; so excess_bound is the bound on the risk, which holds against any model."
+            );
+            findings.notes.push(note.into());
+            return Ok(risk);
+        }
+        Ok(bound.min(risk))
     }
 }
 
@@ -78,6 +99,6 @@ impl Rivals for ShiftedRegret {
             return ().compare(task, losses, worst_loss, delta, findings);
         }
         findings.excess_bound =
-            worst_loss.clone().and_then(|worst| Ok(self.excess_bound(task, losses, delta)?.min(worst)));
+            worst_loss.clone().and_then(|worst| self.excess_bound(task, losses, worst, delta, findings));
     }
 }

@@ -4,13 +4,15 @@
 //! parabola drawn early can be far off, above all on separable data, so a bounded pool of rows is
 //! kept whole and redrawn by Newton's method at each checkpoint.
 
-use crate::block::Row;
+use super::sharpness::Sharpness;
+use crate::block::{Row, Rows};
 use crate::certificate::Bound;
 use crate::conversion::schedule::Clock;
 use crate::estimators::regression::plane::Plane;
 use crate::estimators::regression::records::LaplaceRecord;
-use crate::estimators::regression::{family, recentre, varies};
-use crate::learner::{Learner, Purpose, State};
+use crate::estimators::regression::spread::{Spread, resolution};
+use crate::estimators::regression::{family, recentre};
+use crate::learner::{Frozen, Learner, Purpose, State};
 use crate::linalg::{Factor, Gram, Solved, open_row, store_row};
 use crate::simd::*;
 use crate::{Output, Task};
@@ -67,6 +69,8 @@ pub struct Laplace {
     clock: Clock,
     /// The latest row's weight. Forgetting raises it, and each checkpoint scales it back to one.
     row_weight: f64,
+    spread: Spread,
+    sharpness: Sharpness,
     work: Work,
 }
 
@@ -74,7 +78,9 @@ pub struct Laplace {
 struct Work {
     growth: f64,
     solved: Solved,
+    /// Before it is sharpened, and after.
     probability: f64,
+    sharpened: f64,
 }
 
 impl Work {
@@ -173,21 +179,66 @@ impl Problem<'_> {
 }
 
 impl Laplace {
-    fn penalties(&self, task: &Task) -> Vec<f64> {
+    /// Notes the features' spread, and returns their penalties.
+    fn tune(&mut self, task: &Task) -> Vec<f64> {
         let (intercept, weight) = (task.intercept(), flat(&self.sums)[task.inputs()]);
+        let rows = (self.clock.rows as f64).min(1.0 / (1.0 - task.decay()));
+        self.spread = Spread::boundless(task);
+        self.spread.set_reach(rows, 0.0);
+        self.spread.reach *= rows / weight;
         let variance = |i: usize| {
             let (sum, squares) = (if intercept { flat(&self.sums)[i] } else { 0.0 }, flat(&self.squares)[i]);
-            let scatter = squares - sum * sum / weight;
-            if varies(scatter, squares, weight, flat(&self.origin)[i]) {
-                scatter / weight
-            } else {
-                f64::INFINITY
-            }
+            let (scatter, least) =
+                (squares - sum * sum / weight, resolution(squares, weight, flat(&self.origin)[i]));
+            flat_mut(&mut self.spread.scatters)[i] = if scatter > least { scatter } else { 4.0 * least };
+            if scatter > least { scatter / weight } else { f64::INFINITY }
         };
         (0..task.inputs())
             .map(variance)
             .chain([if intercept { LEVEL_PRECISION } else { f64::INFINITY }])
             .collect()
+    }
+
+    /// Adds one outcome for the row last solved for.
+    #[inline(always)]
+    fn add<S: Simd>(&mut self, simd: S, task: &Task, x: &[Lanes], label: Label) {
+        let parabola = self.parabola(simd, label);
+        self.factor.update(simd, x.len(), parabola.target, parabola.curvature);
+        if self.labels.len() < 2 * kept_rows(task) {
+            self.pool.extend_from_slice(x);
+            self.labels.push(label);
+        } else {
+            self.folded.add_row(simd, parabola.curvature, &self.factor.row()[..x.len()]);
+        }
+    }
+
+    /// A proportion is two rows, one of each outcome.
+    #[inline(never)]
+    fn add_proportion(&mut self, task: &Task, row: Row, weight: f64) {
+        vectorized!(simd => for (sign, share) in [(1.0, row.y), (-1.0, 1.0 - row.y)] {
+            self.solve(simd, row.x);
+            self.add(simd, task, row.x, Label { sign, weight: (weight * share).max(1e-100) });
+        });
+    }
+
+    #[inline(always)]
+    fn solve<S: Simd>(&mut self, simd: S, x: &[Lanes]) {
+        self.work.solved = self.factor.solve(simd, x, &self.origin);
+        let probabilities =
+            sigmoid(Lanes([1.0, self.sharpness.factor, 0.0, 0.0]).load(simd) * self.work.solved.mean);
+        (self.work.probability, self.work.sharpened) = (probabilities[0], probabilities[1]);
+    }
+
+    #[cold]
+    fn predict_far_row(&self, task: &Task, row: Row) -> f64 {
+        let mut out = [0.0];
+        self.predict_as_it_stands(
+            task,
+            Rows { x: row.x, y: &[row.y], weights: &[], stride: row.x.len() },
+            Output::Mean,
+            &mut out,
+        );
+        out[0]
     }
 
     fn forget(&mut self) {
@@ -220,7 +271,7 @@ impl Laplace {
         if task.intercept() {
             self.recentre(task, &mut start);
         }
-        let penalties = self.penalties(task);
+        let penalties = self.tune(task);
         start
             .iter_mut()
             .zip(&penalties)
@@ -270,6 +321,34 @@ impl Laplace {
     }
 }
 
+/// What pooling reads.
+impl Laplace {
+    pub fn origin(&self) -> &[Lanes] {
+        &self.origin
+    }
+
+    pub fn folded(&self) -> &Gram {
+        &self.folded
+    }
+
+    /// A column's weighted sum and sum of squares, measured from the origin.
+    pub fn totals(&self, column: usize) -> (f64, f64) {
+        (flat(&self.sums)[column], flat(&self.squares)[column])
+    }
+
+    /// The rows that are kept whole, with their signs and weights.
+    pub fn whole_rows(&self) -> impl Iterator<Item = (&[Lanes], f64, f64)> {
+        self.pool
+            .chunks_exact(self.origin.len())
+            .zip(&self.labels)
+            .map(|(x, label)| (x, label.sign, label.weight))
+    }
+
+    pub fn sharpness(&self) -> f64 {
+        self.sharpness.factor
+    }
+}
+
 impl State for Laplace {
     type Record = LaplaceRecord;
 
@@ -286,6 +365,8 @@ impl State for Laplace {
             rows: self.clock.rows,
             next: self.clock.next,
             row_weight: self.row_weight,
+            spread: Some(self.spread.store(task)),
+            sharpness: self.sharpness.store(),
         }
     }
 
@@ -305,6 +386,10 @@ impl State for Laplace {
             factor: Factor::open(task, &record.factor)?,
             clock: Clock::open(record.rows, record.next)?,
             row_weight: record.row_weight,
+            spread: record
+                .spread
+                .map_or(Some(Spread::boundless(task)), |spread| Spread::open(task, spread))?,
+            sharpness: Sharpness::open(&record.sharpness),
             work: Work::new(task),
         })
     }
@@ -327,15 +412,19 @@ impl Learner for Laplace {
             labels: Vec::new(),
             clock: Clock::START,
             row_weight: 1.0,
+            spread: Spread::boundless(task),
+            sharpness: Sharpness::NONE,
             work: Work::new(task),
         }
     }
 
     #[inline(always)]
     fn predict<S: Simd>(&mut self, simd: S, task: &Task, row: Row, _: Output) -> f64 {
-        self.work.solved = self.factor.solve(simd, row.x, &self.origin);
-        self.work.probability = miss(simd, -self.work.solved.mean);
-        task.smooth(self.work.probability)
+        self.solve(simd, row.x);
+        if self.spread.is_passed(simd, &self.factor.row()[..row.x.len()], 1.0 / self.spread.reach) {
+            return self.predict_far_row(task, row);
+        }
+        task.smooth(self.work.sharpened)
     }
 
     #[inline(always)]
@@ -344,33 +433,57 @@ impl Learner for Laplace {
             flat_mut(&mut self.origin)[..task.inputs()].copy_from_slice(&flat(row.x)[..task.inputs()]);
         }
         self.row_weight *= self.work.growth;
-        let label = Label { sign: 2.0 * row.y - 1.0, weight: self.row_weight };
+        let weight = self.row_weight * row.weight;
         for (((sums, squares), x), origin) in
             self.sums.iter_mut().zip(&mut self.squares).zip(row.x).zip(&self.origin)
         {
             let centred = x.load(simd) - origin.load(simd);
-            sums.increase(centred * label.weight);
-            squares.increase(centred * centred * label.weight);
+            sums.increase(centred * weight);
+            squares.increase(centred * centred * weight);
         }
-        let parabola = self.parabola(simd, label);
-        self.factor.update(simd, row.x.len(), parabola.target, parabola.curvature);
-        if self.labels.len() < 2 * kept_rows(task) {
-            self.pool.extend_from_slice(row.x);
-            self.labels.push(label);
+        // A row that doubles a feature's scatter, as one does where it starts to vary, outdates the penalties.
+        let is_outdated = self.spread.is_passed(simd, &self.factor.row()[..row.x.len()], weight);
+        if !is_outdated && self.clock.rows > 2 * kept_rows(task) as u64 {
+            let mean_weight = flat(&self.sums)[task.inputs()] / self.clock.rows as f64;
+            self.sharpness.add(
+                self.work.solved.mean,
+                self.work.sharpened,
+                row.y,
+                row.weight / mean_weight.max(1.0),
+            );
+        }
+        if row.y == 0.0 || row.y == 1.0 {
+            self.add(simd, task, row.x, Label { sign: 2.0 * row.y - 1.0, weight });
         } else {
-            self.folded.add_row(simd, parabola.curvature, &self.factor.row()[..row.x.len()]);
+            self.add_proportion(task, row, weight);
         }
-        if self.clock.advance(task, 1) {
+        let is_checkpoint = self.clock.advance(task, 1);
+        if is_checkpoint {
+            self.sharpness.settle();
+        }
+        if is_checkpoint || is_outdated {
             self.refit(task);
         }
     }
 
+    fn predict_as_it_stands(&self, task: &Task, rows: Rows, output: Output, out: &mut [f64]) {
+        Plane::predict(task, &[(1.0, &self.freeze(task))], rows, output, out);
+    }
+
     fn freeze(&self, task: &Task) -> Plane {
-        Plane {
-            origin: self.origin.clone(),
-            coefficients: pack(&self.factor.coefficients(), task.stride()),
-            noise: 0.0,
-        }
+        let coefficients: Vec<_> =
+            self.factor.coefficients().iter().map(|each| each * self.sharpness.factor).collect();
+        Plane::centred(task, &self.origin, pack(&coefficients, task.stride()), &self.spread, 0.0)
+    }
+
+    fn lags(&self, task: &Task, copies: &[(f64, &Plane)]) -> bool {
+        let [average, own] = [Plane::mean(task, copies), self.freeze(task)]
+            .map(|plane| plane.coefficients_at(task, &self.origin));
+        let gap: Vec<_> =
+            average.iter().zip(own).map(|(average, own)| (average - own) / self.sharpness.factor).collect();
+        // Twice the nats that the average loses on the rows so far. Chance gives about one for each coefficient.
+        let lost = self.factor.squared_length(&gap);
+        lost > (4.0 * (task.dimension() + 2) as f64).max(0.02 * flat(&self.sums)[task.inputs()])
     }
 
     fn worst_loss(task: &Task, _: u64) -> Bound {

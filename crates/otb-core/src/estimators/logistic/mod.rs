@@ -1,6 +1,7 @@
 //! The probability that a binary target is one.
 
-mod laplace;
+pub(crate) mod laplace;
+mod sharpness;
 
 use serde::{Deserialize, Serialize};
 

@@ -5,13 +5,14 @@
 
 use super::exponential::ExponentialWeights;
 use super::gaps::Gaps;
-use super::lanes::{BLENDS, EXPERTS, over_experts};
+use super::lanes::{BLENDS, EXPERTS};
 use super::leader::{Leader, Rule};
 use super::records::BlendRecord;
+use super::shares::Shares;
 use super::weights::{self, Weights};
-use super::{Method, method, prior};
+use super::{Method, method, prior, worst_loss};
 use crate::block::{Row, Rows};
-use crate::certificate::{Bound, NEEDS_BOUNDS, theorem_bound};
+use crate::certificate::{Bound, Findings, LAGS, theorem_bound};
 use crate::learner::{Averaging, Frozen, Learner, Purpose, State};
 use crate::loss::Loss;
 use crate::simd::*;
@@ -48,10 +49,9 @@ fn has_exponential_weights(task: &Task) -> bool {
 pub struct Blend {
     leader: Option<Leader>,
     exponential: Option<ExponentialWeights>,
-    /// For each expert, the sum over its rows of the weight it had ...
-    used: Vec<Lanes>,
-    /// ... and of an equal share among those present. Either is empty if nobody will ask.
-    fair: Vec<Lanes>,
+    shares: Shares,
+    /// Whether the average is scored beside the learner.
+    watches: bool,
 }
 
 /// Adds the weights behind the rules' last forecast to `sums`.
@@ -74,13 +74,18 @@ fn add_weights<S: Simd>(
 impl Blend {
     fn with_prior(task: &Task, purpose: Purpose, prior: &[Lanes]) -> Self {
         let rule = if method(task) == Method::Boa { Rule::Boa } else { Rule::MlPoly };
+        let is_auto = method(task) == Method::Auto;
+        let leader = has_leader(task).then(|| Leader::new(rule, prior, task.decay()));
         let leader_share = if has_leader(task) { 1.0 - GUARD_SHARE } else { 0.0 };
         Self {
-            leader: has_leader(task).then(|| Leader::new(rule, prior, task.decay())),
+            leader: leader.map(|leader| if is_auto { leader.capped() } else { leader }),
             exponential: has_exponential_weights(task)
                 .then(|| ExponentialWeights::new(task, prior, leader_share)),
-            used: zeros(if purpose == Purpose::Average { prior.len() } else { 0 }),
-            fair: zeros(if purpose == Purpose::Online { 0 } else { prior.len() }),
+            shares: Shares::new(
+                if purpose == Purpose::Average { prior.len() } else { 0 },
+                if purpose == Purpose::Online { 0 } else { prior.len() },
+            ),
+            watches: is_auto && purpose == Purpose::Average,
         }
     }
 
@@ -105,39 +110,33 @@ impl Blend {
         y: Vector<S>,
         weight: Vector<S>,
     ) {
-        if !self.fair.is_empty() {
-            if !self.used.is_empty() {
-                add_weights(simd, (&self.leader, &self.exponential), x, &mut self.used[..x.len()]);
-            }
-            let one = splat(simd, 1.0);
-            let share = one
-                / over_experts::<S, LANES>(
-                    simd,
-                    x,
-                    x,
-                    #[inline(always)]
-                    |x, _| where_present(x, one),
-                );
-            for (fair, x) in self.fair[..x.len()].iter_mut().zip(x) {
-                fair.increase(where_present(x.load(simd), share));
-            }
-        }
+        let rules = (&self.leader, &self.exponential);
+        self.shares.add::<S, LANES>(
+            simd,
+            task,
+            x,
+            #[inline(always)]
+            |sums| add_weights(simd, rules, x, sums),
+        );
         if let Some(leader) = &mut self.leader {
-            let slope = task.loss.slope(task.smooth_lanes(leader.forecast(simd)), y);
-            leader.update::<S, LANES>(simd, x, slope * weight);
+            leader.learn::<S, LANES>(simd, task, x, y, weight);
         }
         if let Some(exponential) = &mut self.exponential {
             exponential.update::<S, LANES>(simd, task, x, y);
         }
     }
+}
 
-    fn average(&self, task: &Task) -> Weights {
-        Weights::from_shares(task, flat(&self.used).iter().zip(flat(&self.fair)))
+/// Does those of the rolling `jobs` that can share lanes: four at a time, with no expert absent.
+pub fn roll_side_by_side(task: &Task, jobs: &mut [Job], output: Output) {
+    let (Some(first), Some(last)) = (jobs.first(), jobs.last()) else { return };
+    let span = first.history.slice(first.window.start..last.window.end);
+    if span.iter().all(|row| !flat(row.x)[..task.inputs()].iter().any(|x| x.is_nan())) {
+        jobs.chunks_mut(4).for_each(|jobs| roll_four(task, jobs, output));
     }
 }
 
-/// Does up to four rolling jobs at once, if their windows are of one length.
-pub fn roll_side_by_side(task: &Task, jobs: &mut [Job], output: Output) {
+fn roll_four(task: &Task, jobs: &mut [Job], output: Output) {
     let rows = jobs[0].window.len();
     let Some(task) = task.for_rows(rows).ok().filter(|_| jobs.iter().all(|job| job.window.len() == rows))
     else {
@@ -170,7 +169,7 @@ fn fit_side_by_side(task: &Task, stretches: [Rows; 4]) -> [Weights; 4] {
         blends.observe::<_, BLENDS>(simd, task, x, y.load(simd), weight.load(simd));
     });
     std::array::from_fn(|lane| {
-        let shares = blends.used.iter().zip(&blends.fair);
+        let shares = blends.shares.used.iter().zip(&blends.shares.fair);
         Weights::from_shares(task, shares.map(|(used, fair)| (&used.0[lane], &fair.0[lane])))
     })
 }
@@ -179,26 +178,23 @@ impl State for Blend {
     type Record = BlendRecord;
 
     fn store(&self, task: &Task) -> BlendRecord {
-        let list = |sums: &[Lanes]| flat(sums).iter().copied().take(task.inputs()).collect();
         BlendRecord {
             leader: self.leader.as_ref().map(|leader| leader.store(task.inputs())),
             exponential: self.exponential.as_ref().map(|exponential| exponential.store(task)),
-            used: list(&self.used),
-            fair: list(&self.fair),
+            ..self.shares.store(task)
         }
     }
 
     fn open(task: &Task, record: BlendRecord) -> Option<Self> {
-        let mut blend = Self::new(task, Purpose::Online);
+        let mut blend = Self { shares: Shares::open(task, &record)?, ..Self::new(task, Purpose::Online) };
+        blend.watches = method(task) == Method::Auto && !blend.shares.used.is_empty();
         if let Some(leader) = blend.leader {
             blend.leader = Some(leader.restored(record.leader?, task.inputs())?);
         }
         if let Some(exponential) = blend.exponential {
             blend.exponential = Some(exponential.restored(record.exponential?, task)?);
         }
-        let list =
-            |sums: &[f64]| if sums.is_empty() { Some(Vec::new()) } else { try_pack(sums, task.inputs()) };
-        Some(Self { used: list(&record.used)?, fair: list(&record.fair)?, ..blend })
+        Some(blend)
     }
 }
 
@@ -218,16 +214,19 @@ impl Learner for Blend {
 
     #[inline(always)]
     fn update<S: Simd>(&mut self, simd: S, task: &Task, row: Row) {
+        if let Some(leader) = self.leader.as_ref().filter(|_| self.watches) {
+            self.shares.watch(simd, task, row.x, leader.forecast(simd)[0], row.y);
+        }
         self.observe::<S, EXPERTS>(simd, task, row.x, splat(simd, row.y), splat(simd, row.weight));
     }
 
     fn wake(&mut self, _: &Task) {
-        (self.used, self.fair) = (Vec::new(), Vec::new());
+        (self.shares, self.watches) = (Shares::default(), false);
     }
 
     fn freeze(&self, task: &Task) -> Weights {
         // The weights on a row where every expert seen so far is present.
-        let x = weights::row_of_those_seen(task, &self.fair);
+        let x = weights::row_of_those_seen(task, &self.shares.fair);
         let mut copy = self.clone();
         vectorized!(simd => copy.forecast::<_, EXPERTS>(simd, &x)[0]);
         Weights::new(task, copy.parameters(task, Row { x: &x, y: f64::NAN, weight: 1.0 }))
@@ -240,10 +239,11 @@ impl Learner for Blend {
     }
 
     fn worst_loss(task: &Task, _: u64) -> Bound {
-        match task.loss {
-            Loss::Binary | Loss::Proportion => Ok(libm::log(2.0 / task.smoothing)),
-            loss => Ok(loss.worst(task.bounds().ok_or(NEEDS_BOUNDS)?.width())),
-        }
+        worst_loss(task)
+    }
+
+    fn report(&self, _: &Task, findings: &mut Findings) {
+        findings.notes.extend(self.shares.lags().then_some(LAGS.into()));
     }
 
     fn cost(task: &Task, rows: u64) -> f64 {
@@ -253,11 +253,11 @@ impl Learner for Blend {
 
 impl Averaging for Blend {
     fn predict_average(&self, task: &Task, rows: Rows, output: Output, out: &mut [f64]) {
-        Weights::predict(task, &[(1.0, &self.average(task))], rows, output, out);
+        Weights::predict(task, &[(1.0, &self.shares.average(task))], rows, output, out);
     }
 
     fn average_parameters(&self, task: &Task) -> Vec<f64> {
-        Weights::parameters(task, &[(1.0, &self.average(task))])
+        Weights::parameters(task, &[(1.0, &self.shares.average(task))])
     }
 
     /// Proposition 3, with the least prior weight of a real expert in place of 1/K.

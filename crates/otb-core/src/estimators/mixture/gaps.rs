@@ -3,27 +3,39 @@
 use super::records::GapsRecord;
 use crate::Task;
 use crate::block::Rows;
-use crate::certificate::{Bound, Findings, Losses, Rivals, bernstein_slack};
+use crate::certificate::{Bernstein, Bound, Findings, Losses, Rivals};
 use crate::learner::State;
 use crate::simd::*;
 
-/// For each four experts, sums over rows: of the iterate's loss minus theirs, of its square, and of
-/// the rows they were present on.
-pub struct Gaps(Vec<[Lanes; 3]>);
+pub struct Gaps {
+    /// For each four experts, sums over rows: of the iterate's loss minus theirs, of its square, and
+    /// of the rows they were present on.
+    sums: Vec<[Lanes; 3]>,
+    /// The largest of those gaps. Format version 1 did not keep it.
+    excursion: Option<f64>,
+}
 
 impl Gaps {
     fn experts(&self, task: &Task) -> impl Iterator<Item = [f64; 3]> {
-        (0..task.inputs()).map(|expert| self.0[expert / 4].map(|sums| sums.0[expert % 4]))
+        (0..task.inputs()).map(|expert| self.sums[expert / 4].map(|sums| sums.0[expert % 4]))
     }
 
     fn excess_bound(&self, task: &Task, rows: u64, worst_loss: f64, delta: f64) -> f64 {
-        // The best expert is not random, so the largest of the bounds needs no union.
-        let bounds = self
-            .experts(task)
-            .map(|[sum, squares, _]| sum + bernstein_slack(squares, worst_loss, rows, delta));
+        // On dependent rows, or after an absence, which expert is best is itself random. So each one's
+        // bound is at a share of delta, and all hold at once.
+        let (bernstein, share) =
+            (Bernstein::new(worst_loss, self.excursion, rows), delta / task.inputs() as f64);
+        // The slack grows with the squares, so an expert that another passes in both sums is not the largest.
+        let mut experts: Vec<_> = self.experts(task).collect();
+        experts.sort_unstable_by(|a, b| b[0].total_cmp(&a[0]));
+        let (mut largest, mut most_squares) = (f64::NEG_INFINITY, -1.0);
+        for [sum, squares, _] in experts {
+            if squares > most_squares {
+                (largest, most_squares) = (largest.max(sum + bernstein.slack(squares, share)), squares);
+            }
+        }
         // Smoothing an expert raises its log loss by at most this.
-        (bounds.fold(f64::NEG_INFINITY, f64::max) / rows as f64 - libm::log1p(-task.smoothing))
-            .min(worst_loss)
+        (largest / rows as f64 - libm::log1p(-task.smoothing)).min(worst_loss)
     }
 }
 
@@ -31,38 +43,43 @@ impl State for Gaps {
     type Record = GapsRecord;
 
     fn store(&self, task: &Task) -> GapsRecord {
-        let [sums, squares, present] = unzip(&self.0, task.inputs());
-        GapsRecord { sums, squares, present }
+        let [sums, squares, present] = unzip(&self.sums, task.inputs());
+        GapsRecord { sums, squares, present, excursion: self.excursion }
     }
 
     fn open(task: &Task, record: GapsRecord) -> Option<Self> {
-        zip([&record.sums, &record.squares, &record.present], task.inputs()).map(Self)
+        let sums = zip([&record.sums, &record.squares, &record.present], task.inputs())?;
+        Some(Self { sums, excursion: record.excursion })
     }
 }
 
 impl Rivals for Gaps {
     fn new(task: &Task) -> Self {
-        Self(vec![Default::default(); task.stride()])
+        Self { sums: vec![Default::default(); task.stride()], excursion: Some(0.0) }
     }
 
     fn score(&mut self, task: &Task, rows: Rows, _: &[f64], losses: &[f64]) {
-        vectorized!(simd => for (vector, kept) in self.0.iter_mut().enumerate() {
+        vectorized!(simd => for (vector, kept) in self.sums.iter_mut().enumerate() {
             let [mut sum, mut squares, mut present] = *kept;
+            let mut most = splat(simd, 0.0);
             for (row, &loss) in rows.iter().zip(losses) {
                 let experts = row.x[vector].load(simd);
                 let theirs = task.loss.of(task.smooth_lanes(experts), splat(simd, row.y));
                 let gap = where_present(experts, (splat(simd, loss) - theirs) * row.weight);
+                most = most.max(gap);
                 sum.increase(gap);
                 squares.increase(gap * gap);
                 present.increase(where_present(experts, splat(simd, 1.0)));
             }
             *kept = [sum, squares, present];
+            self.excursion = self.excursion.map(|excursion| excursion.max(largest(most)[0]));
         });
     }
 
     fn merge(&mut self, other: &Self) {
-        let sums = flat_mut(self.0.as_flattened_mut()).iter_mut();
-        sums.zip(flat(other.0.as_flattened())).for_each(|(sum, other)| *sum += other);
+        let sums = flat_mut(self.sums.as_flattened_mut()).iter_mut();
+        sums.zip(flat(other.sums.as_flattened())).for_each(|(sum, other)| *sum += other);
+        self.excursion = self.excursion.zip(other.excursion).map(|(own, other)| own.max(other));
     }
 
     fn compare(&self, task: &Task, losses: &Losses, worst_loss: &Bound, delta: f64, findings: &mut Findings) {

@@ -1,7 +1,9 @@
 //! A blend's online loss beside what could have been chosen with hindsight.
 
+use super::adaptive::median;
+use super::kinked;
 use crate::binding::Binding;
-use crate::block::{Block, Row};
+use crate::block::{Block, Row, Rows};
 use crate::loss::Loss;
 use crate::simd::*;
 use crate::verbs::{Delay, Runner};
@@ -9,7 +11,7 @@ use crate::{Output, Result, Table, Task};
 
 pub struct Contender {
     pub name: String,
-    /// `"blend"`, `"best_fixed"`, `"mean"` or `"expert"`.
+    /// `"blend"`, `"best_fixed"`, `"mean"`, `"expert"` or `"median"`.
     pub kind: &'static str,
     /// The rows it was scored on.
     pub rows: u64,
@@ -24,10 +26,10 @@ fn loss_of(task: &Task, prediction: f64, y: f64) -> f64 {
     vectorized!(simd => task.loss.of(splat(simd, prediction), splat(simd, y))[0])
 }
 
-/// The blend, the best fixed convex blend, the plain mean and each expert, on the usable rows.
+/// The blend, the best fixed convex blend, the plain mean, each expert and the median, on the usable rows.
 pub fn compare(task: &Task, table: &Table, delay: &Delay) -> Result<Vec<Contender>> {
     let mut blend = Runner::online(task.clone()).run_all(table, delay, Output::Mean)?;
-    let mut block = Block::whole(task, &Binding::new(task, table, table.len())?)?;
+    let mut block = Block::whole(task, &Binding::new(task, table)?)?;
     let mut usable = (0..table.len()).map(|row| block.can_learn(task, row));
     blend.retain(|_| usable.next() == Some(true));
     block.keep_learnable(task);
@@ -36,9 +38,9 @@ pub fn compare(task: &Task, table: &Table, delay: &Delay) -> Result<Vec<Contende
 
     // In a fixed blend an absent expert stands in as the mean of those present. That keeps the
     // problem convex, and makes the plain mean one of the candidates.
-    let mut problem = FixedBlend { task, errors: zeros(rows.x.len()), y: rows.y };
+    let mut problem = FixedBlend { task, errors: zeros(rows.x.len()), rows };
     let mut seen = vec![false; experts];
-    let mut means = Vec::with_capacity(rows.len());
+    let (mut means, mut medians) = (Vec::with_capacity(rows.len()), Vec::with_capacity(rows.len()));
     for (row, errors) in rows.iter().zip(problem.errors.chunks_exact_mut(rows.stride)) {
         let present = || (0..experts).filter(|&expert| !forecast(row, expert).is_nan());
         let mean = present().map(|expert| forecast(row, expert)).sum::<f64>() / present().count() as f64;
@@ -47,6 +49,7 @@ pub fn compare(task: &Task, table: &Table, delay: &Delay) -> Result<Vec<Contende
             (flat_mut(errors)[expert], seen[expert]) = (forecast(row, expert) - row.y, true);
         }
         means.push(mean);
+        medians.push(median(&mut present().map(|expert| forecast(row, expert)).collect::<Vec<_>>()));
     }
     let weights = problem.solve(&seen);
 
@@ -54,7 +57,8 @@ pub fn compare(task: &Task, table: &Table, delay: &Delay) -> Result<Vec<Contende
         let scored = || (0..rows.len()).filter(|&row| !prediction(row).is_nan());
         let count = scored().count();
         let mean_loss = |prediction: &dyn Fn(usize) -> f64| {
-            scored().map(|row| loss_of(task, prediction(row), rows.y[row])).sum::<f64>() / count as f64
+            let losses = scored().map(|row| rows.weight(row) * loss_of(task, prediction(row), rows.y[row]));
+            losses.sum::<f64>() / scored().map(|row| rows.weight(row)).sum::<f64>()
         };
         Contender {
             name: name.into(),
@@ -75,6 +79,7 @@ pub fn compare(task: &Task, table: &Table, delay: &Delay) -> Result<Vec<Contende
         contenders
             .push(score(name, "expert", flat(&weights)[expert], &|row| forecast(rows.get(row), expert)));
     }
+    contenders.push(score("median", "median", f64::NAN, &|row| medians[row]));
     Ok(contenders)
 }
 
@@ -83,12 +88,12 @@ struct FixedBlend<'a> {
     task: &'a Task,
     /// Each expert's forecast minus the target, row by row.
     errors: Vec<Lanes>,
-    y: &'a [f64],
+    rows: Rows<'a>,
 }
 
 impl FixedBlend<'_> {
     fn errors_of(&self, weights: &[Lanes]) -> Vec<f64> {
-        let mut out = Vec::with_capacity(self.y.len());
+        let mut out = Vec::with_capacity(self.rows.len());
         vectorized!(simd => for errors in self.errors.chunks_exact(weights.len()) {
             out.push(dot(simd, errors, weights));
         });
@@ -96,38 +101,50 @@ impl FixedBlend<'_> {
     }
 
     fn total_loss(&self, errors: &[f64]) -> f64 {
-        errors.iter().zip(self.y).map(|(error, &y)| loss_of(self.task, y + error, y)).sum()
+        errors
+            .iter()
+            .zip(self.rows.iter())
+            .map(|(error, row)| row.weight * loss_of(self.task, row.y + error, row.y))
+            .sum()
     }
 
     /// The slope of the loss at an error, and the curvature of the parabola that stands in for it.
-    /// A kink is rounded off within `rounding`.
-    fn parabola(&self, error: f64, y: f64, rounding: f64) -> (f64, f64) {
-        match self.task.loss {
-            Loss::Pinball { under, over } => {
-                let curvature = 0.5 * (under + over) / error.abs().max(rounding);
-                (curvature * error + 0.5 * (over - under), curvature)
-            }
-            Loss::Binary => {
-                let slope = -1.0 / (error + 2.0 * y - 1.0);
-                (slope, slope * slope)
-            }
-            _ => (2.0 * error, 2.0),
+    fn parabola(&self, error: f64, y: f64) -> [f64; 2] {
+        if !self.task.loss.is_binary() {
+            return [2.0 * error, 2.0];
         }
+        let (hit, miss) = (y + error, 1.0 - y - error);
+        [error / (hit * miss), y / (hit * hit) + (1.0 - y) / (miss * miss)]
+    }
+
+    fn solve_kinked(&self, seen: &[bool], under: f64, over: f64) -> Vec<Lanes> {
+        let experts: Vec<_> = (0..seen.len()).filter(|&expert| seen[expert]).collect();
+        let rows = self.errors.chunks_exact(self.task.stride()).zip(self.rows.iter());
+        let errors = rows
+            .flat_map(|(errors, row)| experts.iter().map(move |&expert| row.weight * flat(errors)[expert]));
+        let mut weights = zeros(self.task.stride());
+        for (&expert, weight) in
+            experts.iter().zip(kinked::best_weights(errors.collect(), experts.len(), under, over))
+        {
+            flat_mut(&mut weights)[expert] = weight;
+        }
+        weights
     }
 
     fn solve(&self, seen: &[bool]) -> Vec<Lanes> {
+        if let Loss::Pinball { under, over } = self.task.loss {
+            return self.solve_kinked(seen, under, over);
+        }
         let stride = self.task.stride();
         let share = 1.0 / seen.iter().filter(|seen| **seen).count() as f64;
         let mut weights =
             pack(&seen.iter().map(|&seen| if seen { share } else { 0.0 }).collect::<Vec<_>>(), stride);
         let mut errors = self.errors_of(&weights);
         let mut loss = self.total_loss(&errors);
-        for round in 0..200 {
-            let rounding =
-                (loss / self.y.len() as f64 * libm::exp2(-f64::from(round.min(20)))).max(f64::MIN_POSITIVE);
+        for _ in 0..200 {
             let (mut gradient, mut hessian) = (zeros(stride), zeros(seen.len() * stride));
-            vectorized!(simd => for ((row, &error), &y) in self.errors.chunks_exact(stride).zip(&errors).zip(self.y) {
-                let (slope, curvature) = self.parabola(error, y, rounding);
+            vectorized!(simd => for ((row, &error), lesson) in self.errors.chunks_exact(stride).zip(&errors).zip(self.rows.iter()) {
+                let [slope, curvature] = self.parabola(error, lesson.y).map(|each| each * lesson.weight);
                 add_scaled(simd, &mut gradient, slope, row);
                 for (line, entry) in hessian.chunks_exact_mut(stride).zip(flat(row)) {
                     add_scaled(simd, line, curvature * entry, row);
@@ -147,8 +164,7 @@ impl FixedBlend<'_> {
                     .zip(flat(&weights))
                     .for_each(|(trial, weight)| *trial = 0.5 * (*trial + weight));
             }
-            let kinked = matches!(self.task.loss, Loss::Pinball { .. });
-            if self.task.loss == Loss::Squared || (before - loss <= 1e-8 * loss && (!kinked || round >= 20)) {
+            if self.task.loss == Loss::Squared || before - loss <= 1e-8 * loss {
                 break;
             }
         }

@@ -1,8 +1,10 @@
 //! Runs ML-Poly or BOA over rows of forecasts. `rules` has their formulas.
 
+use super::cap::Cap;
 use super::lanes::{most_over_experts, weigh};
 use super::records::LeaderRecord;
 use super::rules::*;
+use crate::Task;
 use crate::simd::*;
 
 #[derive(Clone, Copy, PartialEq)]
@@ -27,6 +29,7 @@ pub struct Leader {
     decay: f64,
     standings: Vec<Standing>,
     range: Lanes,
+    cap: Option<Cap>,
     /// The weights behind the last forecast, their sum over the experts present, and that forecast.
     weights: Vec<Lanes>,
     mass: Lanes,
@@ -47,10 +50,16 @@ impl Leader {
             decay,
             standings: prior.iter().map(standing).collect(),
             range: Lanes::ZERO,
+            cap: None,
             weights: zeros(prior.len()),
             mass: Lanes::ZERO,
             forecast: Lanes::ZERO,
         }
+    }
+
+    /// With a cap on each row's regrets, which the published rules do not have.
+    pub fn capped(self) -> Self {
+        Self { cap: Some(Cap::default()), ..self }
     }
 
     pub fn store(&self, experts: usize) -> LeaderRecord {
@@ -61,6 +70,7 @@ impl Leader {
             regrets: list(|each| each.regret),
             variances: list(|each| each.variance),
             range: self.range.0[0],
+            cap: self.cap.as_ref().map(Cap::store),
         }
     }
 
@@ -72,6 +82,7 @@ impl Leader {
             (standing.regret, standing.variance) = (regret, variance);
         }
         self.range = Lanes([record.range; 4]);
+        self.cap = self.cap.map(|_| record.cap.map_or(Cap::above(record.range), Cap::open));
         Some(self)
     }
 
@@ -142,21 +153,52 @@ impl Leader {
         }
     }
 
+    /// Multiplies every past regret by `by`, and their squares by `squares_by`.
     #[inline(always)]
-    fn forget<S: Simd>(&mut self, simd: S) {
-        let sums = self.standings.iter_mut().flat_map(|each| [&mut each.regret, &mut each.variance]);
-        for sums in sums.chain([&mut self.range]) {
-            // What has all but faded is dropped before it turns subnormal, and slow.
-            sums.store(only(sums.load(simd).abs().simd_gt(TINY), sums.load(simd) * self.decay));
+    fn discount<S: Simd>(&mut self, by: Vector<S>, squares_by: Vector<S>) {
+        for each in &mut self.standings {
+            each.regret.store(faded(each.regret.load(by.simd), by));
+            each.variance.store(faded(each.variance.load(by.simd), squares_by));
         }
+        self.range.store(faded(self.range.load(by.simd), squares_by));
     }
 
-    /// Learns the row of the last forecast, where the loss has this `slope`.
+    /// `slope`, scaled down if the row's largest regret is past the cap.
     #[inline(always)]
-    pub fn update<S: Simd, const LANES: bool>(&mut self, simd: S, x: &[Lanes], slope: Vector<S>) {
-        if self.decay < 1.0 {
-            self.forget(simd);
+    fn within_cap<S: Simd, const LANES: bool>(
+        &mut self,
+        simd: S,
+        x: &[Lanes],
+        slope: Vector<S>,
+    ) -> Vector<S> {
+        let Some(cap) = &mut self.cap else { return slope };
+        let mut square = splat(simd, 0.0);
+        for x in x {
+            let step = linearised_regret(slope, self.forecast.load(simd), x.load(simd));
+            square = square.max(step * step);
         }
+        let scaling = cap.admit(most_over_experts::<S, LANES>(square));
+        if let Some(past) = scaling.past {
+            self.discount(past, past * past);
+        }
+        slope * scaling.row
+    }
+
+    /// Learns the row of the last forecast, whose target is `y`.
+    #[inline(always)]
+    pub fn learn<S: Simd, const LANES: bool>(
+        &mut self,
+        simd: S,
+        task: &Task,
+        x: &[Lanes],
+        y: Vector<S>,
+        weight: Vector<S>,
+    ) {
+        if self.decay < 1.0 {
+            self.discount(splat(simd, self.decay), splat(simd, self.decay));
+        }
+        let slope = task.loss.slope(task.smooth_lanes(self.forecast(simd)), y) * weight;
+        let slope = self.within_cap::<S, LANES>(simd, x, slope);
         let (forecast, mut range) = (self.forecast(simd), self.range.load(simd));
         for (each, x) in self.standings[..x.len()].iter_mut().zip(x) {
             let step = linearised_regret(slope, forecast, x.load(simd));

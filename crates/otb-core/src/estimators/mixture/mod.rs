@@ -1,13 +1,18 @@
 //! Convex blends of experts' forecasts.
 
+mod adaptive;
 mod blend;
+mod cap;
 mod exponential;
 mod gaps;
 mod hindsight;
+mod kinked;
 mod lanes;
 mod leader;
+mod population;
 pub(crate) mod records;
 mod rules;
+mod shares;
 mod weights;
 
 use std::collections::BTreeMap;
@@ -17,16 +22,17 @@ use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value};
 
 use crate::arguments::*;
-use crate::certificate::{self, Census, Findings};
+use crate::certificate::{self, Bound, Census, Findings};
 use crate::conversion::Conversions;
 use crate::error::require;
 use crate::loss::{ForecastLoss, Loss};
-use crate::verbs::Job;
-use crate::{Columns, Estimator, Inputs, LossName, Model, Output, Result, Summary, Task};
+use crate::pooling::Pooling;
+use crate::verbs::{self, Delay, Job};
+use crate::{Columns, Estimator, Inputs, LossName, Model, Output, Result, Summary, Table, Task, Values};
 
 choices! {
     /// The rule that weighs the experts.
-    Method { Auto = "auto", Ewa = "ewa", Progressive = "progressive_mixture", MlPoly = "mlpoly", Boa = "boa" }
+    Method { Auto = "auto", Ewa = "ewa", Progressive = "progressive_mixture", MlPoly = "mlpoly", Boa = "boa", Adaptive = "adaptive" }
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -101,6 +107,13 @@ fn prior(task: &Task) -> Vec<f64> {
     prior
 }
 
+fn worst_loss(task: &Task) -> Bound {
+    match task.loss {
+        loss if loss.is_binary() => Ok(task.worst_binary_loss()),
+        loss => Ok(loss.worst(task.bounds().ok_or(certificate::NEEDS_BOUNDS)?.width())),
+    }
+}
+
 impl Estimator for Mixture {
     fn kind(&self) -> &'static str {
         "Mixture"
@@ -120,7 +133,7 @@ impl Estimator for Mixture {
 
     fn check_settings(&self) -> Result<()> {
         let (method, loss) = (self.method, self.loss.loss);
-        if method != Method::Auto {
+        if !matches!(method, Method::Auto | Method::Adaptive) {
             self.common.check_published(method, !self.is_exponential())?;
         }
         self.loss.check()?;
@@ -164,6 +177,7 @@ impl Estimator for Mixture {
 
     fn averages(&self) -> &'static [Average] {
         match self.common.half_life {
+            _ if self.method == Method::Adaptive => &[Average::Last, Average::Checkpoints],
             Some(_) => &[Average::Checkpoints, Average::Last],
             None => &[Average::All, Average::Checkpoints, Average::Last],
         }
@@ -183,16 +197,29 @@ impl Estimator for Mixture {
     }
 
     fn conversions(&self) -> Conversions {
-        Conversions::averaged::<blend::Blend>()
+        match self.method {
+            Method::Adaptive => Conversions::checkpointed::<adaptive::Adaptive>(),
+            _ => Conversions::averaged::<blend::Blend>(),
+        }
+    }
+
+    fn pooling(&self) -> Option<&'static dyn Pooling> {
+        Some(&population::MeanWeights)
     }
 
     fn summarise(&self, model: Option<&Model>, delta: f64) -> Summary {
-        certificate::summarise(model, delta, "weights", &[], review)
+        let own: &[_] = if self.method == Method::Adaptive { &["median_weight", "offset"] } else { &[] };
+        certificate::summarise(model, delta, "weights", own, review)
+    }
+
+    fn path(&self, task: &Task, table: &Table, delay: &Delay, _: f64) -> Result<Vec<(String, Values)>> {
+        let offset = (self.method == Method::Adaptive).then(|| task.description.free_name("(offset)"));
+        verbs::parameter_path(task, table, delay, offset)
     }
 
     fn roll(&self, task: &Task, jobs: &mut [Job], output: Output) {
         if task.average() == Average::All {
-            jobs.chunks_mut(4).for_each(|jobs| blend::roll_side_by_side(task, jobs, output));
+            blend::roll_side_by_side(task, jobs, output);
         }
     }
 }

@@ -7,6 +7,7 @@ record! {
         1 regrets: [f64],
         2 variances: [f64],
         3 range: f64,
+        4 cap: (optional CapRecord),
     }
 }
 
@@ -26,6 +27,8 @@ record! {
         2 exponential: (optional ExponentialRecord),
         3 used: [f64],
         4 fair: [f64],
+        5 counts: [f64],
+        6 lag: [f64],
     }
 }
 
@@ -40,5 +43,41 @@ record! {
         1 sums: [f64],
         2 squares: [f64],
         3 present: [f64],
+        4 excursion: (optional f64),
+    }
+}
+
+record! {
+    CapRecord {
+        1 rows: f64,
+        2 top: f64,
+        3 rest: f64,
+    }
+}
+
+record! {
+    MeritRecord {
+        1 losses: [f64],
+        2 median_losses: [f64],
+        3 rows: [f64],
+        4 cap: (optional CapRecord),
+    }
+}
+
+record! {
+    OffsetRecord {
+        1 sums: [f64],
+        2 earlier: [f64],
+        3 cap: (optional CapRecord),
+        4 trust: (optional LeaderRecord),
+    }
+}
+
+record! {
+    AdaptiveRecord {
+        1 ml_poly: (optional LeaderRecord),
+        2 merit: (optional MeritRecord),
+        3 members: (optional LeaderRecord),
+        4 offset: (optional OffsetRecord),
     }
 }

@@ -35,6 +35,10 @@ impl Weights {
         Self(pack(&weights, task.stride()))
     }
 
+    pub fn into_lanes(self) -> Vec<Lanes> {
+        self.0
+    }
+
     /// For each of four rows, the weight of the experts present and their weighted mean.
     #[inline(always)]
     fn blend<S: Simd>(&self, simd: S, [a, b, c, d]: [&[Lanes]; 4]) -> (Vector<S>, Vector<S>) {
@@ -51,7 +55,7 @@ impl Weights {
     }
 
     /// Weights in proportion to what each expert was given over what an equal share would have been.
-    /// With no absences that is the paper's average; with them, being absent costs no weight.
+    /// With no absences that is the paper's average.
     pub fn from_shares<'a>(task: &Task, shares: impl Iterator<Item = (&'a f64, &'a f64)>) -> Self {
         let mut weights = zeros(task.stride());
         for (weight, (used, &fair)) in flat_mut(&mut weights).iter_mut().zip(shares) {

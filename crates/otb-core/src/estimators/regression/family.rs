@@ -29,7 +29,7 @@ impl Family {
 /// The largest loss of any prediction of the task's family.
 pub fn worst_loss(task: &Task) -> Bound {
     if Family::of(task) == Family::Logistic {
-        return Ok(log(2.0 / task.smoothing));
+        return Ok(task.worst_binary_loss());
     }
     if task.settings().is_some_and(Gaussian::is_two_point) {
         return Err("reference='two_point' leaves the loss unbounded, so no bound holds; use reference='uniform' with bounds.".into());
@@ -65,17 +65,18 @@ impl Scores<'_> {
             };
             sum += means * weights.load(simd);
         }
-        finish_means(task, total(sum))[0]
+        finish_means(task, total(sum), f64::INFINITY)[0]
     }
 }
 
-/// The predictions for weighted means of the components' means.
+/// The predictions for weighted means of the components' means. A Gaussian's reference moves
+/// them by at most `most_shift`.
 #[inline(always)]
-pub fn finish_means<S: Simd>(task: &Task, means: Vector<S>) -> Vector<S> {
+pub fn finish_means<S: Simd>(task: &Task, means: Vector<S>, most_shift: f64) -> Vector<S> {
     let (lo, hi) = task.range();
     match Family::of(task) {
         Family::Linear => means.max(lo).min(hi),
         Family::Logistic => task.smooth_lanes(means),
-        _ => means - (means - task.midpoint()) * task.smoothing,
+        _ => means - ((means - task.midpoint()) * task.smoothing).max(-most_shift).min(most_shift),
     }
 }

@@ -2,12 +2,13 @@
 
 pub mod family;
 mod moves;
-mod penalty;
 pub mod plane;
+pub mod population;
 pub mod records;
 mod ridge;
 mod sampler;
 pub mod settings;
+pub mod spread;
 
 pub use ridge::Ridge;
 pub use sampler::Sampler;
@@ -37,13 +38,6 @@ pub fn given_noise(task: &Task) -> Option<f64> {
 #[inline(always)]
 pub fn half_width(task: &Task) -> f64 {
     task.bounds().map_or(1.0, |bounds| 0.5 * bounds.width())
-}
-
-/// Whether a column varies by more than rounding. `scatter` is its sum of squares about the mean,
-/// and `squares` about `origin`, over rows of total weight `weight`.
-pub fn varies(scatter: f64, squares: f64, weight: f64, origin: f64) -> bool {
-    let resolution = 4.0 * f64::EPSILON * origin;
-    scatter > (1e-13 * squares).max(weight * resolution * resolution).max(1e-280)
 }
 
 /// Moves `origin` to the rows' mean, given their `sums` measured from it, and returns the move.

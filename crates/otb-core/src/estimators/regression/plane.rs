@@ -3,7 +3,9 @@
 use super::family::{Family, Scores, finish_means};
 use super::given_noise;
 use super::records::PlaneRecord;
+use super::spread::{Spread, fade};
 use crate::block::Rows;
+use crate::estimators::gaussian::most_shift;
 use crate::learner::{Frozen, State};
 use crate::linalg::{open_row, store_row};
 use crate::simd::*;
@@ -17,6 +19,12 @@ pub struct Plane {
     pub coefficients: Vec<Lanes>,
     /// A Gaussian's standard deviation; NaN while the data have given no scale.
     pub noise: f64,
+    /// How far from the origin each feature counts in full.
+    pub radii: Vec<Lanes>,
+}
+
+fn boundless(task: &Task) -> Vec<Lanes> {
+    vec![Lanes([f64::INFINITY; 4]); task.stride()]
 }
 
 impl Plane {
@@ -24,17 +32,72 @@ impl Plane {
     pub fn about_midpoint(task: &Task, coefficients: &[f64]) -> Self {
         let mut coefficients = pack(coefficients, task.stride());
         flat_mut(&mut coefficients)[task.inputs()] += task.midpoint();
-        Self { origin: zeros(task.stride()), coefficients, noise: given_noise(task).unwrap_or(f64::NAN) }
+        Self {
+            origin: zeros(task.stride()),
+            coefficients,
+            noise: given_noise(task).unwrap_or(f64::NAN),
+            radii: boundless(task),
+        }
+    }
+
+    /// The plane with these `coefficients` about `origin`, measured from the centre of `spread`.
+    pub fn centred(
+        task: &Task,
+        origin: &[Lanes],
+        mut coefficients: Vec<Lanes>,
+        spread: &Spread,
+        noise: f64,
+    ) -> Self {
+        let (mut centre, mut rise) = (zeros(task.stride()), 0.0);
+        for (i, centre) in flat_mut(&mut centre)[..task.inputs()].iter_mut().enumerate() {
+            *centre = flat(origin)[i] + flat(&spread.centre)[i];
+            rise += flat(&coefficients)[i] * (*centre - flat(origin)[i]);
+        }
+        flat_mut(&mut coefficients)[task.inputs()] += rise;
+        let mut radii = spread.radii(task);
+        for (radius, _) in
+            flat_mut(&mut radii).iter_mut().zip(flat(&coefficients)).filter(|(_, slope)| **slope == 0.0)
+        {
+            *radius = f64::INFINITY;
+        }
+        Self { origin: centre, coefficients, noise, radii }
+    }
+
+    /// The slopes, and the score at `origin`.
+    pub fn coefficients_at(&self, task: &Task, origin: &[Lanes]) -> Vec<f64> {
+        let mut coefficients = flat(&self.coefficients)[..=task.inputs()].to_vec();
+        let rises = (0..task.inputs()).map(|i| coefficients[i] * (flat(origin)[i] - flat(&self.origin)[i]));
+        coefficients[task.inputs()] += rises.sum::<f64>();
+        coefficients
+    }
+
+    /// The plane with the mean coefficients of `copies`, of which there is at least one.
+    pub fn mean(task: &Task, copies: &[(f64, &Self)]) -> Self {
+        let mut mean = Self { coefficients: zeros(task.stride()), ..copies[copies.len() - 1].1.clone() };
+        for (share, plane) in copies {
+            let own = plane.coefficients_at(task, &mean.origin);
+            flat_mut(&mut mean.coefficients).iter_mut().zip(own).for_each(|(mean, own)| *mean += share * own);
+        }
+        mean
     }
 
     /// The clipped scores of four rows.
     #[inline(always)]
     fn scores<S: Simd>(&self, simd: S, task: &Task, [a, b, c, d]: [&[Lanes]; 4]) -> Vector<S> {
         let mut sums = [splat(simd, 0.0); 4];
-        let terms = self.origin[..a.len()].iter().zip(&self.coefficients[..a.len()]);
-        for (((((origin, coefficients), a), b), c), d) in terms.zip(a).zip(b).zip(c).zip(d) {
-            for (sum, x) in sums.iter_mut().zip([a, b, c, d]) {
-                *sum += (x.load(simd) - origin.load(simd)) * coefficients.load(simd);
+        let terms =
+            self.origin[..a.len()].iter().zip(&self.coefficients[..a.len()]).zip(&self.radii[..a.len()]);
+        for ((((((origin, coefficients), radii), a), b), c), d) in terms.zip(a).zip(b).zip(c).zip(d) {
+            let (origin, radii) = (origin.load(simd), radii.load(simd));
+            let mut distances =
+                [a.load(simd) - origin, b.load(simd) - origin, c.load(simd) - origin, d.load(simd) - origin];
+            if farthest(distances).simd_gt(radii).any_true() {
+                for distance in &mut distances {
+                    *distance = fade(*distance, radii);
+                }
+            }
+            for (sum, distance) in sums.iter_mut().zip(distances) {
+                *sum += distance * coefficients.load(simd);
             }
         }
         let (lo, hi) = task.range();
@@ -43,20 +106,25 @@ impl Plane {
 
     /// The slopes, and the score at zero if the task has an intercept.
     pub fn parameters(&self, task: &Task) -> Vec<f64> {
-        let mut parameters = flat(&self.coefficients)[..=task.inputs()].to_vec();
-        let offsets = parameters.iter().zip(flat(&self.origin)).map(|(slope, origin)| slope * origin);
-        parameters[task.inputs()] -= offsets.sum::<f64>();
+        let mut parameters = self.coefficients_at(task, &zeros(task.stride()));
         parameters.truncate(task.dimension());
         parameters
     }
 }
 
+#[inline(always)]
+fn farthest<S: Simd>([a, b, c, d]: [Vector<S>; 4]) -> Vector<S> {
+    a.abs().max(b.abs()).max(c.abs().max(d.abs()))
+}
+
 /// The mean of several planes, and how far any of them strays from it. Where none of them is
-/// clipped, the mean of their scores is this one plane's score.
+/// clipped or fades, the mean of their scores is this one plane's score.
 struct Envelope<'a> {
     origin: &'a [Lanes],
     /// The mean coefficients, and the greatest distance of a plane's from them.
     terms: Vec<[Lanes; 2]>,
+    /// How far from the origin no plane fades.
+    radii: Vec<Lanes>,
 }
 
 impl<'a> Envelope<'a> {
@@ -68,7 +136,13 @@ impl<'a> Envelope<'a> {
         let (_, last) = copies.last()?;
         let mut terms =
             vec![[Lanes::ZERO, Lanes([f64::INFINITY; 4]), Lanes([f64::NEG_INFINITY; 4])]; last.origin.len()];
+        let mut radii = last.radii.clone();
         for (share, plane) in copies {
+            for (((radii, own), to), from) in
+                radii.iter_mut().zip(&plane.radii).zip(&last.origin).zip(&plane.origin)
+            {
+                radii.store(radii.load(simd).min(own.load(simd) - (to.load(simd) - from.load(simd)).abs()));
+            }
             // Moves the plane to the last one's origin.
             let mut rise = splat(simd, 0.0);
             for ((to, from), slopes) in last.origin.iter().zip(&plane.origin).zip(&plane.coefficients) {
@@ -92,19 +166,21 @@ impl<'a> Envelope<'a> {
             ]
         };
         let terms = terms.into_iter().map(with_spread).collect();
-        Some(Self { origin: &last.origin, terms })
+        Some(Self { origin: &last.origin, terms, radii })
     }
 
-    /// The mean scores of four rows, with NaN where a plane may be clipped.
+    /// The mean scores of four rows, with NaN where a plane may be clipped or may fade.
     #[inline(always)]
     fn scores<S: Simd>(&self, simd: S, task: &Task, [a, b, c, d]: [&[Lanes]; 4]) -> Vector<S> {
         let [mut sums, mut reaches] = [[splat(simd, 0.0); 4]; 2];
-        let terms = self.origin[..a.len()].iter().zip(&self.terms[..a.len()]);
-        for (((((origin, [mean, spread]), a), b), c), d) in terms.zip(a).zip(b).zip(c).zip(d) {
+        let terms = self.origin[..a.len()].iter().zip(&self.terms[..a.len()]).zip(&self.radii[..a.len()]);
+        for ((((((origin, [mean, spread]), radii), a), b), c), d) in terms.zip(a).zip(b).zip(c).zip(d) {
             for ((sum, reach), x) in sums.iter_mut().zip(&mut reaches).zip([a, b, c, d]) {
                 let centred = x.load(simd) - origin.load(simd);
                 *sum += centred * mean.load(simd);
-                *reach += centred.abs() * spread.load(simd);
+                // All bits set make a NaN, which fails both comparisons below.
+                let fades = centred.abs().simd_gt(radii.load(simd)).to_vector().cast_unsigned();
+                *reach += Vector::from_bits((centred.abs() * spread.load(simd)).to_bits() | fades);
             }
         }
         let ((lo, hi), scores, reach) = (task.range(), totals(sums), totals(reaches));
@@ -116,22 +192,35 @@ impl State for Plane {
     type Record = PlaneRecord;
 
     fn store(&self, task: &Task) -> PlaneRecord {
-        let Self { origin, coefficients, noise } = self;
+        let Self { origin, coefficients, noise, radii } = self;
+        let fades = flat(radii).iter().any(|radius| radius.is_finite());
         PlaneRecord {
             origin: store_row(task, origin),
             coefficients: store_row(task, coefficients),
             noise: *noise,
+            radii: if fades { flat(radii)[..task.inputs()].to_vec() } else { Vec::new() },
         }
     }
 
-    fn open(task: &Task, PlaneRecord { origin, coefficients, noise }: PlaneRecord) -> Option<Self> {
-        Some(Self { origin: open_row(task, &origin)?, coefficients: open_row(task, &coefficients)?, noise })
+    fn open(
+        task: &Task,
+        PlaneRecord { origin, coefficients, noise, radii: stored }: PlaneRecord,
+    ) -> Option<Self> {
+        let mut radii = boundless(task);
+        flat_mut(&mut radii)[..task.inputs()].get_mut(..stored.len())?.copy_from_slice(&stored);
+        Some(Self {
+            origin: open_row(task, &origin)?,
+            coefficients: open_row(task, &coefficients)?,
+            noise,
+            radii,
+        })
     }
 }
 
 impl Frozen for Plane {
     fn predict(task: &Task, copies: &[(f64, &Self)], rows: Rows, output: Output, out: &mut [f64]) {
         if output == Output::Mean {
+            let most_shift = copies.last().map_or(0.0, |(_, plane)| most_shift(task, plane.noise));
             let envelope = vectorized!(simd => Envelope::of(simd, task, copies));
             unrolled!(true, rows, simd => for (quad, out) in out.chunks_mut(4).enumerate() {
                 let four = rows.four(4 * quad);
@@ -148,7 +237,7 @@ impl Frozen for Plane {
                     }
                     means = known.select(means, sums);
                 }
-                store_some(finish_means(task, means), out);
+                store_some(finish_means(task, means, most_shift), out);
             });
             return;
         }
@@ -207,6 +296,7 @@ mod tests {
                 origin: draw(0.1, 0.0),
                 coefficients: draw(2.0 / features as f64, level),
                 noise: 1.0,
+                radii: boundless(&task),
             });
             let copies: Vec<_> = [0.2, 0.3, 0.5].into_iter().zip(&planes).collect();
             let x: Vec<_> = (0..101).flat_map(|row| draw(0.1 * f64::from(row % 50), 1.0)).collect();

@@ -8,6 +8,8 @@ record! {
         1 origin: [f64],
         2 coefficients: [f64],
         3 noise: f64,
+        /// How far from the origin each feature counts in full. Without them, all do everywhere.
+        4 radii: [f64],
     }
 }
 
@@ -18,6 +20,10 @@ record! {
         3 rows: u64,
         4 next: u64,
         5 row_weight: f64,
+        /// The rest is kept under `average="last"`.
+        6 factor: [f64],
+        7 spread: (optional SpreadRecord),
+        8 noise: (optional f64),
     }
 }
 
@@ -35,6 +41,8 @@ record! {
         9 rows: u64,
         10 next: u64,
         11 row_weight: f64,
+        12 spread: (optional SpreadRecord),
+        13 sharpness: [f64],
     }
 }
 
@@ -64,5 +72,30 @@ record! {
 record! {
     ShiftedRecord {
         1 gram: [f64],
+    }
+}
+
+record! {
+    SpreadRecord {
+        1 centre: [f64],
+        2 scatters: [f64],
+        3 reach: f64,
+    }
+}
+
+record! {
+    /// The population of a pooled model.
+    PopulationRecord {
+        /// The standard units: of each feature, and then of the target.
+        1 centre: [f64],
+        2 scales: [f64],
+        /// In those units, with the intercept last: the coefficients, and their variances among segments.
+        3 mean: [f64],
+        4 variances: [f64],
+        5 noise: f64,
+        /// How many rows the typical noise variance is worth to a segment, and that variance in the target's units.
+        6 noise_worth: f64,
+        7 typical_noise: f64,
+        8 rows: f64,
     }
 }

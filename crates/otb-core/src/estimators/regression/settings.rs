@@ -65,6 +65,10 @@ macro_rules! regression_answers {
             self.shared.feature_norm
         }
 
+        fn pooling(&self) -> Option<&'static dyn $crate::pooling::Pooling> {
+            self.grows().then_some(&$crate::estimators::regression::population::RandomCoefficients)
+        }
+
         fn summarise(&self, model: Option<&$crate::Model>, delta: f64) -> $crate::Summary {
             $crate::estimators::regression::settings::summarise(model, delta)
         }
@@ -92,7 +96,8 @@ impl Regression {
 pub fn averages(is_published: bool, is_bounded: bool) -> &'static [Average] {
     match (is_published, is_bounded) {
         (true, _) => &[Average::All, Average::Checkpoints, Average::Last],
-        (false, _) => &[Average::Checkpoints, Average::Last],
+        (false, true) => &[Average::Checkpoints, Average::Last],
+        (false, false) => &[Average::Last, Average::Checkpoints],
     }
 }
 

@@ -1,0 +1,174 @@
+//! Whether one forecast is better than another, on any series and however often one looks.
+
+mod duel;
+mod sequence;
+
+use serde::{Deserialize, Serialize};
+
+use self::duel::{Duel, Standing};
+use crate::arguments::*;
+use crate::binding::Binding;
+use crate::block::{Block, Targets, blocks};
+use crate::conversion::Conversions;
+use crate::error::require;
+use crate::learner::{Learner, Purpose};
+use crate::loss::{ForecastLoss, Loss};
+use crate::task::DEFAULT_SMOOTHING;
+use crate::verbs::Delay;
+use crate::{
+    Columns, Estimator, Inputs, LossName, Model, Prediction, Result, Summary, Table, Task, Value, Values,
+};
+
+/// The longest horizon. Each step of it is a sequence of its own.
+const LONGEST_DELAY: f64 = 10_000.0;
+
+/// A forecast beside a baseline. The inputs are those two, and the time if rows share steps.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Comparison {
+    #[serde(flatten)]
+    loss: ForecastLoss,
+    delay: Option<PerGroup<f64>>,
+    /// Rows with equal times are one step.
+    timed: bool,
+    #[serde(flatten)]
+    common: Common,
+}
+
+impl Comparison {
+    setters! {
+        loss: LossName => loss.loss;
+        /// Whether a third input holds each row's time.
+        timed: bool => timed;
+    }
+
+    /// Pinball loss at this level.
+    pub fn quantile(self, level: f64) -> Self {
+        Self { loss: ForecastLoss::pinball(level), ..self }
+    }
+
+    /// The forecasts' horizon, in steps.
+    pub fn delay(self, steps: u32) -> Self {
+        Self { delay: Some(PerGroup::Fixed(steps.into())), ..self }
+    }
+
+    fn horizon(&self, task: &Task) -> Option<f64> {
+        self.delay.map_or(Some(1.0), |delay| delay.fixed().or(task.constants.delay))
+    }
+}
+
+fn check_delay(steps: f64) -> Result<()> {
+    require!(
+        (1.0..=LONGEST_DELAY).contains(&steps) && steps.fract() == 0.0,
+        "delay is a whole number of steps from 1 to {LONGEST_DELAY}, not {steps}"
+    );
+    Ok(())
+}
+
+impl Estimator for Comparison {
+    fn kind(&self) -> &'static str {
+        "Comparison"
+    }
+
+    fn common(&self) -> &Common {
+        &self.common
+    }
+
+    fn inputs(&self) -> Inputs {
+        Inputs::Roles { forecasts: 2 }
+    }
+
+    fn prediction(&self) -> Prediction {
+        Prediction::Nothing
+    }
+
+    fn check_settings(&self) -> Result<()> {
+        require!(self.common.half_life.is_none(), "a Comparison forgets nothing; leave half_life out");
+        self.delay.and_then(PerGroup::fixed).map_or(Ok(()), check_delay)?;
+        self.loss.check()
+    }
+
+    fn bind(&self, columns: &mut Columns, _: &mut serde_json::Map<String, serde_json::Value>) -> Result<()> {
+        let (found, wanted) = (columns.inputs.len(), 2 + usize::from(self.timed));
+        require!(
+            found == wanted,
+            "forecast, baseline and any by are one column each, but there are {found}; name them"
+        );
+        Ok(())
+    }
+
+    fn ordering_input(&self) -> Option<usize> {
+        self.timed.then_some(2)
+    }
+
+    fn scoring(&self, task: &Task) -> Result<(Loss, f64)> {
+        require!(self.horizon(task).is_some(), "delay is null for a group; give every group its delay");
+        self.horizon(task).map_or(Ok(()), check_delay)?;
+        Ok((self.loss.resolve(task)?, if self.loss.loss == LossName::Log { DEFAULT_SMOOTHING } else { 0.0 }))
+    }
+
+    fn conversions(&self) -> Conversions {
+        Conversions::last::<Duel>()
+    }
+
+    fn summarise(&self, model: Option<&Model>, delta: f64) -> Summary {
+        let duel = model.and_then(|model| model.fit.learner().downcast_ref::<Duel>());
+        let found = duel.map(|duel| duel.clone().closed().standing(delta));
+        let number = |get: fn(&Standing) -> f64| {
+            Value::Number(found.as_ref().map(get).filter(|value| !value.is_nan()))
+        };
+        let (rows, skipped) = model.map(Model::counts).unzip();
+        Summary(vec![
+            ("n", Value::Count(rows)),
+            ("loss", number(|found| found.loss)),
+            ("baseline_loss", number(|found| found.baseline_loss)),
+            ("gain", number(Standing::gain)),
+            ("gain_lower", number(|found| found.gain_lower)),
+            ("gain_upper", number(|found| found.gain_upper)),
+            ("capped", number(|found| found.capped)),
+            ("e_value", number(|found| found.e_value)),
+            ("verdict", Value::Text(found.as_ref().map(|found| found.verdict().into()))),
+            ("note", Value::Text(found.as_ref().and_then(Standing::note))),
+            ("steps", Value::Count(found.as_ref().map(|found| found.steps))),
+            ("skipped", Value::Count(skipped)),
+        ])
+    }
+
+    /// For each row, the summary of the steps before its own.
+    fn path(&self, task: &Task, table: &Table, _: &Delay, delta: f64) -> Result<Vec<(String, Values)>> {
+        check_level("delta", delta)?;
+        let order = self.ordering_input().and_then(|input| table.order_by(input, 0..table.len()));
+        let sorted = order.as_ref().map(|order| table.take(order));
+        let binding = Binding::new(task, sorted.as_ref().unwrap_or(table))?;
+        let (mut duel, mut block) = (Duel::new(task, Purpose::Last), Block::default());
+        let mut latest = duel.standing(delta);
+        let mut found = vec![latest; table.len()];
+        for rows in blocks(0..table.len()) {
+            block.load(task, &binding, rows.clone(), Targets::Learned)?;
+            for (index, position) in rows.enumerate() {
+                let row = block.rows().get(index);
+                if duel.close_before(row, block.missing[index] == 0) {
+                    latest = duel.standing(delta);
+                }
+                found[order.as_ref().map_or(position, |order| order[position] as usize)] = latest;
+                if block.can_learn(task, index) {
+                    vectorized!(simd => duel.update(simd, task, row));
+                }
+            }
+        }
+        let numbers = |name: &str, get: fn(&Standing) -> f64| {
+            (name.into(), Values::Numbers(found.iter().map(get).collect()))
+        };
+        Ok(vec![
+            ("n".into(), Values::Counts(found.iter().map(|each| each.rows).collect())),
+            numbers("loss", |each| each.loss),
+            numbers("baseline_loss", |each| each.baseline_loss),
+            numbers("gain", Standing::gain),
+            numbers("gain_lower", |each| each.gain_lower),
+            numbers("gain_upper", |each| each.gain_upper),
+            numbers("capped", |each| each.capped),
+            numbers("e_value", |each| each.e_value),
+            ("verdict".into(), Values::Labels(found.iter().map(Standing::verdict).collect())),
+        ])
+    }
+}

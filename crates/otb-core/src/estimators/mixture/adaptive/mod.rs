@@ -1,0 +1,213 @@
+//! `"adaptive"`: four ways to blend the experts, BOA over those, and an offset for recent errors.
+//!
+//! ML-Poly commits early, which wins where experts differ much and loses to the mean where they do
+//! not. The other members hedge that. Every regret is capped.
+
+mod merit;
+mod offset;
+
+use self::merit::Merit;
+use self::offset::Offset;
+use super::gaps::Gaps;
+use super::lanes::{EXPERTS, weigh};
+use super::leader::{Leader, Rule};
+use super::records::AdaptiveRecord;
+use super::weights::{finish, row_of_those_seen};
+use super::{prior, worst_loss};
+use crate::block::{BLOCK_ROWS, Row, Rows};
+use crate::certificate::{Bound, Findings};
+use crate::learner::{Frozen, Learner, Purpose, State};
+use crate::loss::Loss;
+use crate::simd::*;
+use crate::{Output, Task};
+
+#[derive(Clone)]
+pub struct Adaptive {
+    ml_poly: Leader,
+    merit: Merit,
+    /// Blends ML-Poly, the median, the mean and the blend by merit.
+    members: Leader,
+    offset: Offset,
+    prior: Vec<Lanes>,
+    /// The members' forecasts for the last row, and its experts that were present, in no order.
+    forecasts: Lanes,
+    present: Vec<f64>,
+}
+
+/// The two middle values, which are one if their number is odd.
+fn middle(values: &mut [f64]) -> (f64, f64) {
+    if values.is_empty() {
+        return (f64::NAN, f64::NAN);
+    }
+    let is_odd = values.len() % 2 == 1;
+    let (below, &mut upper, _) = values.select_nth_unstable_by(values.len() / 2, f64::total_cmp);
+    (if is_odd { upper } else { below.iter().copied().fold(f64::MIN, f64::max) }, upper)
+}
+
+pub fn median(values: &mut [f64]) -> f64 {
+    let (lower, upper) = middle(values);
+    0.5 * (lower + upper)
+}
+
+impl Adaptive {
+    /// How much a row counts. A kinked loss has one slope everywhere, so a row's regrets would be as
+    /// large as its forecasts' spread, and the few widest rows would decide everything.
+    #[inline(always)]
+    fn emphasis(&self, task: &Task, row: Row) -> f64 {
+        if !matches!(task.loss, Loss::Pinball { .. }) {
+            return row.weight;
+        }
+        let median = self.forecasts.0[1];
+        let spread = self.present.iter().map(|x| (x - median).abs()).sum::<f64>() / self.present.len() as f64;
+        if spread > 1e-100 + 16.0 * f64::EPSILON * median.abs() { row.weight / spread } else { 0.0 }
+    }
+
+    /// The experts' weights in the last forecast, the median's share apart, and that share.
+    fn weights(&self, task: &Task, x: &[Lanes]) -> (Vec<f64>, f64) {
+        let (mut shares, mut weights) = ([Lanes::ZERO], zeros(task.stride()));
+        vectorized!(simd => {
+            self.members.add_weights(simd, &[Lanes::ZERO], splat(simd, 1.0), &mut shares);
+            let [ml_poly, _, mean, merit] = shares[0].0;
+            self.ml_poly.add_weights(simd, x, splat(simd, ml_poly), &mut weights);
+            for (share, own) in [(mean, &self.prior[..]), (merit, self.merit.weights())] {
+                let scale = splat(simd, share) / weigh::<_, EXPERTS>(simd, own, x).0;
+                for ((weights, own), x) in weights.iter_mut().zip(own).zip(x) {
+                    weights.increase(where_present(x.load(simd), own.load(simd) * scale));
+                }
+            }
+        });
+        (flat(&weights)[..task.inputs()].to_vec(), shares[0].0[1])
+    }
+
+    /// `weights` on a row where every expert seen so far is present, and the offset.
+    fn standing(&self, task: &Task) -> (Vec<f64>, f64, f64) {
+        let (mut copy, x) = (self.clone(), row_of_those_seen(task, &self.merit.presence()));
+        let row = Row { x: &x, y: f64::NAN, weight: 1.0 };
+        vectorized!(simd => copy.predict(simd, task, row, Output::Mean));
+        let (weights, median) = copy.weights(task, &x);
+        (weights, median, copy.offset.applied())
+    }
+}
+
+impl State for Adaptive {
+    type Record = AdaptiveRecord;
+
+    fn store(&self, task: &Task) -> AdaptiveRecord {
+        AdaptiveRecord {
+            ml_poly: Some(self.ml_poly.store(task.inputs())),
+            merit: Some(self.merit.store(task)),
+            members: Some(self.members.store(4)),
+            offset: Some(self.offset.store()),
+        }
+    }
+
+    fn open(task: &Task, record: AdaptiveRecord) -> Option<Self> {
+        let new = Self::new(task, Purpose::Online);
+        Some(Self {
+            ml_poly: new.ml_poly.restored(record.ml_poly?, task.inputs())?,
+            merit: new.merit.restored(record.merit?, task)?,
+            members: new.members.restored(record.members?, 4)?,
+            offset: new.offset.restored(record.offset?)?,
+            ..new
+        })
+    }
+}
+
+impl Learner for Adaptive {
+    type Frozen = Self;
+    type Rivals = Gaps;
+
+    fn new(task: &Task, _: Purpose) -> Self {
+        let prior = pack(&prior(task), task.stride());
+        Self {
+            ml_poly: Leader::new(Rule::MlPoly, &prior, task.decay()).capped(),
+            merit: Merit::new(task),
+            members: Leader::new(Rule::Boa, &[Lanes([0.25; 4])], task.decay()).capped(),
+            offset: Offset::new(task),
+            prior,
+            forecasts: Lanes::ZERO,
+            present: Vec::with_capacity(task.inputs()),
+        }
+    }
+
+    #[inline(always)]
+    fn predict<S: Simd>(&mut self, simd: S, task: &Task, row: Row, _: Output) -> f64 {
+        self.present.clear();
+        self.present.extend(flat(row.x).iter().filter(|x| !x.is_nan()));
+        let (mass, sum) = weigh::<S, EXPERTS>(simd, &self.prior, row.x);
+        self.forecasts = Lanes([
+            self.ml_poly.predict::<S, EXPERTS>(simd, row.x)[0],
+            median(&mut self.present),
+            sum[0] / mass[0],
+            self.merit.predict(simd, &self.prior, row.x),
+        ]);
+        let blended = self.members.predict::<S, EXPERTS>(simd, &[self.forecasts])[0];
+        finish(task, self.offset.predict(simd, task, blended))
+    }
+
+    #[inline(always)]
+    fn update<S: Simd>(&mut self, simd: S, task: &Task, row: Row) {
+        let (y, emphasis) = (splat(simd, row.y), self.emphasis(task, row));
+        let blended = self.members.forecast(simd)[0];
+        self.ml_poly.learn::<S, EXPERTS>(simd, task, row.x, y, splat(simd, emphasis));
+        self.members.learn::<S, EXPERTS>(simd, task, &[self.forecasts], y, splat(simd, emphasis));
+        self.merit.update(simd, task, row, self.forecasts.0[1]);
+        self.offset.update(simd, task, row, blended);
+    }
+
+    fn freeze(&self, _: &Task) -> Self {
+        self.clone()
+    }
+
+    /// The experts' weights, with the median's share given to those in the middle, and the offset.
+    fn parameters(&self, task: &Task, row: Row) -> Vec<f64> {
+        let (mut weights, share) = self.weights(task, row.x);
+        let (lower, upper) = middle(&mut self.present.clone());
+        for middle in [lower, upper] {
+            let ties = self.present.iter().filter(|&&x| x == middle).count() as f64;
+            let holders = weights.iter_mut().zip(flat(row.x)).filter(|(_, x)| **x == middle);
+            holders.for_each(|(weight, _)| *weight += 0.5 * share / ties);
+        }
+        weights.push(self.offset.applied());
+        weights
+    }
+
+    fn worst_loss(task: &Task, _: u64) -> Bound {
+        worst_loss(task)
+    }
+
+    fn cost(task: &Task, rows: u64) -> f64 {
+        rows as f64 * (200.0 + 15.0 * task.inputs() as f64)
+    }
+}
+
+impl Frozen for Adaptive {
+    fn predict(task: &Task, copies: &[(f64, &Self)], rows: Rows, output: Output, out: &mut [f64]) {
+        out.fill(0.0);
+        for (rows, out) in rows.blocks().zip(out.chunks_mut(BLOCK_ROWS)) {
+            let own = &mut [0.0; BLOCK_ROWS][..rows.len()];
+            for (share, copy) in copies {
+                copy.predict_as_it_stands(task, rows, output, own);
+                out.iter_mut().zip(&*own).for_each(|(mean, own)| *mean += share * own);
+            }
+            out.iter_mut().for_each(|mean| *mean = task.clip(*mean));
+        }
+    }
+
+    fn parameters(task: &Task, copies: &[(f64, &Self)]) -> Vec<f64> {
+        let mut mean = vec![0.0; task.inputs()];
+        for (share, copy) in copies {
+            mean.iter_mut().zip(copy.standing(task).0).for_each(|(mean, weight)| *mean += share * weight);
+        }
+        mean
+    }
+
+    fn report(task: &Task, copies: &[(f64, &Self)], findings: &mut Findings) {
+        let (mut median_weight, mut offset) = (0.0, 0.0);
+        for (share, copy) in copies {
+            let (_, median, applied) = copy.standing(task);
+            (median_weight, offset) = (median_weight + share * median, offset + share * applied);
+        }
+        findings.own.extend([("median_weight", median_weight), ("offset", offset)]);
+    }
+}

@@ -1,0 +1,282 @@
+//! `"auto"` for Linear and Gaussian: ridge regression on standardised features.
+//!
+//! Scales and penalty are chosen afresh at each checkpoint from the rows' sums of products, so
+//! fitting is matrix accumulation. Between checkpoints an online run updates a square-root form.
+
+mod penalty;
+mod sums;
+
+pub use self::sums::Sums;
+use super::family::{Scores, finish_means};
+use super::plane::Plane;
+use super::records::RidgeRecord;
+use super::spread::Spread;
+use super::{family, recentre};
+use crate::block::{Row, Rows};
+use crate::certificate::Bound;
+use crate::conversion::schedule::Clock;
+use crate::estimators::gaussian::most_shift;
+use crate::estimators::linear::shifted::ShiftedRegret;
+use crate::learner::{Frozen, Learner, Purpose, State};
+use crate::linalg::{Factor, Gram, open_row, store_row};
+use crate::simd::*;
+use crate::{Output, Task};
+
+/// Before this many rows, the first row is as good an origin as the mean.
+const RECENTRE_FROM: u64 = 64;
+/// Rows added to the sums at a time.
+const BATCH: usize = 32;
+
+#[derive(Clone)]
+pub struct Ridge {
+    /// Of the features and the target.
+    origin: Vec<Lanes>,
+    gram: Gram,
+    clock: Clock,
+    /// The latest row's weight. Forgetting raises it, and each checkpoint scales it back to one.
+    row_weight: f64,
+    tracker: Option<Box<Tracker>>,
+    decay: f64,
+}
+
+/// The solution when the learner was last tuned, kept up to date row by row.
+#[derive(Clone)]
+struct Tracker {
+    factor: Factor,
+    spread: Spread,
+    noise: f64,
+    /// `Ridge::origin` without the target's, and the score there.
+    origin: Vec<Lanes>,
+    level: f64,
+    most_shift: f64,
+    /// The reciprocal of the reach.
+    nearness: f64,
+}
+
+impl Tracker {
+    fn new(task: &Task, sums: Sums, factor: Factor, spread: Spread, noise: f64) -> Box<Self> {
+        let mut origin = sums.origin.to_vec();
+        flat_mut(&mut origin)[task.inputs() + 1] = 0.0;
+        let (level, most_shift, nearness) = (sums.level(task), most_shift(task, noise), 1.0 / spread.reach);
+        Box::new(Self { factor, spread, noise, origin, level, most_shift, nearness })
+    }
+}
+
+impl Ridge {
+    pub fn sums(&self) -> Sums<'_> {
+        Sums { origin: &self.origin, gram: &self.gram, count: self.clock.rows }
+    }
+
+    #[inline(never)]
+    fn tune(&mut self, task: &Task) {
+        let sums = self.sums();
+        let tuning = vectorized!(simd => sums.tune(simd, task));
+        self.tracker =
+            Some(Tracker::new(task, sums, sums.factor(task, &tuning), tuning.spread, tuning.noise));
+    }
+
+    /// Adds at most `BATCH` rows, none of them past the next checkpoint. `scratch` has room for them twice.
+    #[inline(always)]
+    fn accumulate<S: Simd>(&mut self, simd: S, task: &Task, rows: Rows, scratch: &mut [Lanes]) {
+        let target = task.inputs() + 1;
+        if self.clock.rows == 0 && task.intercept() {
+            self.origin.copy_from_slice(rows.get(0).x);
+            flat_mut(&mut self.origin)[target - 1..=target].copy_from_slice(&[0.0, rows.y[0]]);
+        }
+        let (centred, weighted) = scratch[..2 * rows.x.len()].split_at_mut(rows.x.len());
+        for (row, centred) in rows.iter().zip(centred.chunks_exact_mut(rows.stride)) {
+            centre(simd, task, row, &self.origin, centred);
+        }
+        let is_even = self.decay == 1.0 && !task.weighted;
+        let pairs = weighted.chunks_exact_mut(rows.stride).zip(centred.chunks_exact(rows.stride));
+        for (row, (weighted, centred)) in pairs.enumerate().take(if is_even { 0 } else { rows.len() }) {
+            self.row_weight /= self.decay;
+            weighted.fill(Lanes::ZERO);
+            add_scaled(simd, weighted, self.row_weight * rows.weight(row), centred);
+        }
+        self.gram.add(simd, if is_even { centred } else { weighted }, centred);
+        if self.clock.advance(task, rows.len()) {
+            self.reach_checkpoint(task);
+        }
+    }
+
+    /// Adds a row without a tracker's help, as the first row of an online run must be.
+    #[inline(never)]
+    fn start(&mut self, task: &Task, row: Row) {
+        let rows = Rows { x: row.x, y: &[row.y], weights: &[row.weight], stride: row.x.len() };
+        vectorized!(simd => self.accumulate(simd, task, rows, &mut zeros(2 * rows.stride)));
+    }
+
+    #[inline(never)]
+    fn reach_checkpoint(&mut self, task: &Task) {
+        if self.decay < 1.0 {
+            self.gram.scale(1.0 / std::mem::replace(&mut self.row_weight, 1.0));
+        }
+        if task.intercept() && (self.clock.rows >= RECENTRE_FROM || self.decay < 1.0) {
+            let offset = recentre(task, &mut self.origin, &self.gram.row(task.inputs()));
+            self.gram.translate(task.inputs(), &offset);
+        }
+        if self.tracker.is_some() {
+            self.tune(task);
+        }
+    }
+
+    #[cold]
+    fn predict_far_row(&self, task: &Task, row: Row, output: Output) -> f64 {
+        let mut out = [0.0];
+        let rows = Rows { x: row.x, y: &[row.y], weights: &[], stride: row.x.len() };
+        self.predict_as_it_stands(task, rows, output, &mut out);
+        out[0]
+    }
+}
+
+/// Writes `row`, with its target, as measured from `origin`.
+#[inline(always)]
+fn centre<S: Simd>(simd: S, task: &Task, row: Row, origin: &[Lanes], out: &mut [Lanes]) {
+    for ((out, x), origin) in out.iter_mut().zip(row.x).zip(origin) {
+        out.store(x.load(simd) - origin.load(simd));
+    }
+    out[row.x.len() - 1].increase(unit(task.inputs() + 1).load(simd) * row.y);
+}
+
+impl State for Ridge {
+    type Record = RidgeRecord;
+
+    fn store(&self, task: &Task) -> RidgeRecord {
+        let (Clock { rows, next }, row_weight, tracker) =
+            (self.clock, self.row_weight, self.tracker.as_ref());
+        RidgeRecord {
+            origin: store_row(task, &self.origin),
+            gram: self.gram.store(task),
+            rows,
+            next,
+            row_weight,
+            factor: tracker.map(|tracker| tracker.factor.store(task)).unwrap_or_default(),
+            spread: tracker.map(|tracker| tracker.spread.store(task)),
+            noise: tracker.map(|tracker| tracker.noise),
+        }
+    }
+
+    fn open(task: &Task, record: RidgeRecord) -> Option<Self> {
+        let mut ridge = Self {
+            origin: open_row(task, &record.origin)?,
+            gram: Gram::open(task, &record.gram)?,
+            clock: Clock::open(record.rows, record.next)?,
+            row_weight: record.row_weight,
+            tracker: None,
+            decay: task.decay(),
+        };
+        if let Some(spread) = record.spread {
+            let (factor, spread) = (Factor::open(task, &record.factor)?, Spread::open(task, spread)?);
+            ridge.tracker = Some(Tracker::new(task, ridge.sums(), factor, spread, record.noise?));
+        }
+        Some(ridge)
+    }
+}
+
+impl Learner for Ridge {
+    type Frozen = Plane;
+    type Rivals = ShiftedRegret;
+    const UNROLL: bool = true;
+
+    fn new(task: &Task, purpose: Purpose) -> Self {
+        let (origin, gram) = (zeros(task.stride()), Gram::new(task));
+        let mut ridge =
+            Self { origin, gram, clock: Clock::START, row_weight: 1.0, tracker: None, decay: task.decay() };
+        if purpose != Purpose::Freeze {
+            ridge.tune(task);
+        }
+        ridge
+    }
+
+    #[inline(always)]
+    fn predict<S: Simd>(&mut self, simd: S, task: &Task, row: Row, output: Output) -> f64 {
+        let Some(tracker) = &mut self.tracker else {
+            return f64::NAN;
+        };
+        let score = task.clip(tracker.level + tracker.factor.solve(simd, row.x, &tracker.origin).mean);
+        if score.is_nan() {
+            return score;
+        }
+        if tracker.spread.is_passed(simd, &tracker.factor.row()[..row.x.len()], tracker.nearness) {
+            return self.predict_far_row(task, row, output);
+        }
+        if output == Output::Mean {
+            return finish_means(task, splat(simd, score), tracker.most_shift)[0];
+        }
+        let (values, noises) = (&[Lanes([score; 4])], &[Lanes([tracker.noise; 4])]);
+        Scores { values, weights: &[*unit(0)], noises }.predict(simd, task, row.y, output)
+    }
+
+    #[inline(always)]
+    fn update<S: Simd>(&mut self, simd: S, task: &Task, row: Row) {
+        let Some(tracker) = self.tracker.as_mut().filter(|_| self.clock.rows > 0) else {
+            return self.start(task, row);
+        };
+        self.row_weight /= self.decay;
+        let weight = self.row_weight * row.weight;
+        tracker.factor.update(simd, row.x.len(), row.y - tracker.level, weight);
+        let centred = &tracker.factor.row()[..row.x.len()];
+        self.gram.add_row(simd, weight, centred);
+        // A row that doubles a column's scatter, as one does where it starts to vary, outdates the tuning.
+        let is_outdated = tracker.spread.is_passed(simd, centred, weight);
+        if self.clock.advance(task, 1) {
+            self.reach_checkpoint(task);
+        } else if is_outdated {
+            self.tune(task);
+        }
+    }
+
+    #[inline(always)]
+    fn learn<S: Simd>(&mut self, simd: S, task: &Task, mut rows: Rows) {
+        if self.tracker.is_some() {
+            for row in rows.iter() {
+                self.predict(simd, task, row, Output::Mean);
+                self.update(simd, task, row);
+            }
+            return;
+        }
+        let mut scratch = zeros(2 * rows.stride * rows.len().min(BATCH));
+        while rows.len() > 0 {
+            let (batch, rest) = rows.split(self.clock.remaining().min(BATCH as u64));
+            self.accumulate(simd, task, batch, &mut scratch);
+            rows = rest;
+        }
+    }
+
+    fn wake(&mut self, task: &Task) {
+        if self.tracker.is_none() {
+            self.tune(task);
+        }
+    }
+
+    fn predict_as_it_stands(&self, task: &Task, rows: Rows, output: Output, out: &mut [f64]) {
+        Plane::predict(task, &[(1.0, &self.freeze(task))], rows, output, out);
+    }
+
+    fn freeze(&self, task: &Task) -> Plane {
+        match &self.tracker {
+            Some(tracker) => self.sums().plane(task, &tracker.factor, &tracker.spread, tracker.noise),
+            None => vectorized!(simd => self.sums().solve(simd, task)),
+        }
+    }
+
+    fn lags(&self, task: &Task, copies: &[(f64, &Plane)]) -> bool {
+        let sums = self.sums();
+        let [average, own] =
+            [Plane::mean(task, copies), self.freeze(task)].map(|plane| sums.squared_errors(task, &plane));
+        // The learner's own errors flatter it by about one row's for each coefficient.
+        let flattery = 4.0 * (task.dimension() + 2) as f64 / sums.rows(task);
+        let total = self.gram.get(task.inputs() + 1, task.inputs() + 1);
+        average - own > flattery.max(0.1) * own + 1e-6 * total
+    }
+
+    fn worst_loss(task: &Task, _: u64) -> Bound {
+        family::worst_loss(task)
+    }
+
+    fn cost(task: &Task, rows: u64) -> f64 {
+        let size = task.inputs() as f64 + 2.0;
+        size * size * (0.05 * rows as f64 + size) + 5.0 * rows as f64
+    }
+}
