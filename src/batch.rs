@@ -13,6 +13,7 @@ use rayon::prelude::*;
 
 use crate::columns::Column;
 use crate::error::{Failure, Result};
+use crate::keys::series;
 use crate::layout::Use;
 use crate::models::{self, LOT, Models};
 use crate::prepared::Prepared;
@@ -21,10 +22,6 @@ use crate::timing::Timing;
 
 fn numbers(segments: &PySeries) -> Result<Vec<u32>> {
     Ok(segments.0.u32()?.downcast_iter().flat_map(|chunk| chunk.values().iter().copied()).collect())
-}
-
-fn positions(rows: impl Iterator<Item = u32>) -> PySeries {
-    PySeries(UInt32Chunked::from_vec("".into(), rows.collect()).into_series())
 }
 
 /// What a segment keeps between batches.
@@ -147,6 +144,18 @@ impl Fitter {
         py.detach(|| self.0.feed(&segments, &packed.0, learn, |_, _| Ok(())))
     }
 
+    /// Refuses to give each of `segments` that many more `rows` if one would pass a limit.
+    fn check_room(&self, segments: PySeries, rows: PySeries) -> Result<()> {
+        let new: Model = States::start(&self.0.prepared, Constants::PLACEHOLDERS)?;
+        for (row, (segment, rows)) in
+            numbers(&segments)?.into_iter().zip(rows.0.u64()?.into_no_null_iter()).enumerate()
+        {
+            let model = self.0.states.get(segment as usize).and_then(Option::as_ref).unwrap_or(&new);
+            model.check_room(rows).map_err(|error| Failure::at(row, error))?;
+        }
+        Ok(())
+    }
+
     /// The rows that all models have learned, and those that they could not.
     fn counts(&self) -> (u64, u64) {
         let counts = self.0.states.iter().flatten().map(Model::counts);
@@ -184,7 +193,7 @@ impl Follower {
             };
             let predictions = self.0.feed(&segments, &packed.0, run, results::predictions)?;
             let rows = (0..).zip(waiting).filter_map(|(row, waits)| waits.into_inner().then_some(row));
-            Ok((PySeries(predictions), positions(rows)))
+            Ok((PySeries(predictions), series(rows.collect())))
         })
     }
 }
@@ -215,7 +224,7 @@ impl PooledFollower {
                 run.run(&mut states.states, &segments, &table, &delay, prepared.call.output)?;
             Ok((
                 PySeries(results::predictions(&table, predictions)?),
-                positions(learned as u32..packed.len() as u32),
+                series((learned as u32..packed.len() as u32).collect()),
             ))
         })
     }

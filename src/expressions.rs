@@ -21,6 +21,7 @@ expression!(path, |packed, call| type_of(path, packed, call));
 expression!(compare, |packed, call| type_of(compare, packed, call));
 expression!(predict, |_, call| prediction_type(&DataType::Null, call, Use::Read));
 expression!(summary, |_, call| type_of(summary, &DataType::Binary, call));
+expression!(plain_loss, |_, _| Ok(DataType::Float64));
 expression!(pool, |_, _| Ok(DataType::Binary));
 expression!(kl_divergence, |_, _| Ok(DataType::Float64));
 expression!(cross_entropy, |_, _| Ok(DataType::Float64));
@@ -167,6 +168,15 @@ fn summary(inputs: &[Series], call: &str) -> Result<Series> {
     let summaries = stored.read(&prepared.description, |model| model.summary(delta))?;
     let rows: Vec<_> = stored.rows.iter().map(|&row| summaries.get(row as usize)).collect();
     results::summaries(&prepared.description.estimator().summarise(None, delta), &rows)
+}
+
+fn plain_loss(inputs: &[Series], call: &str) -> Result<Series> {
+    let (prepared, stored) = (Prepared::cached(call, &DataType::Null, Use::Read)?, Stored::of(&inputs[0])?);
+    let losses = stored.read(&prepared.description, |model| Ok(model.plain_loss()))?;
+    Ok(results::floats(
+        "",
+        stored.rows.iter().map(|&row| losses.get(row as usize).copied().unwrap_or(f64::NAN)).collect(),
+    ))
 }
 
 fn pool(inputs: &[Series], call: &str) -> Result<Series> {

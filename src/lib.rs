@@ -13,6 +13,7 @@ mod leaks;
 mod models;
 mod prepared;
 mod results;
+mod survey;
 mod texts;
 mod timing;
 
@@ -80,6 +81,7 @@ fn _native(module: &Bound<'_, PyModule>) -> PyResult<()> {
     module.add_function(wrap_pyfunction!(excess_risk_bound, module)?)?;
     module.add_function(wrap_pyfunction!(keys::sort_key, module)?)?;
     module.add_function(wrap_pyfunction!(keys::sort_bucket, module)?)?;
+    module.add_function(wrap_pyfunction!(survey::is_regular_csv, module)?)?;
     module.add_class::<keys::KeyIndex>()?;
     module.add_class::<batch::Fitter>()?;
     module.add_class::<batch::Follower>()?;

@@ -82,7 +82,13 @@ CASES = [
     *(Case(otb.Mixture, LAST | options) for options in ({}, BOUNDED, BOUNDED | {"method": "ewa"})),
     *(
         Case(otb.Mixture, ADAPTIVE | options)
-        for options in ({}, FORGETFUL, BOUNDED | CHECKPOINTS, {"loss": "log"}, {"loss": "pinball", "quantile": 0.8})
+        for options in (
+            {},
+            FORGETFUL,
+            BOUNDED | CHECKPOINTS,
+            {"loss": "log"},
+            {"loss": "pinball", "quantile": 0.8},
+        )
     ),
     Case(otb.Discrete, LAST | FORGETFUL),
     Case(otb.Discrete, LAST | {"method": "suffix", "horizon": 60}),

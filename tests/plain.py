@@ -142,7 +142,9 @@ class Leader:
         self.regret, self.variance, self.largest = np.zeros(len(prior)), np.zeros(len(prior)), 1e-280
 
     def rate(self):
-        return np.minimum(0.5 / np.sqrt(self.largest), np.sqrt(-np.log(self.prior) / (self.variance + 1e-300)))
+        return np.minimum(
+            0.5 / np.sqrt(self.largest), np.sqrt(-np.log(self.prior) / (self.variance + 1e-300))
+        )
 
     def predict(self, x):
         if self.boa:
@@ -233,12 +235,17 @@ def radii(scores, level, adapts):
     fractions, powers = np.frexp(scores)
     edges, aim, out = np.ldexp(np.ceil(fractions * 128) / 128, powers), 1 - level, []
     for row, score in enumerate(scores):
-        rank = int(np.ceil((row + 1) * (1 - aim) - 1e-12))
         if np.ceil((row + 1) * level - 1e-12) > row:
             out.append(np.nan)
             continue
-        ranked = np.r_[0, np.sort(edges[:row])]
-        out.append(ranked[max(rank, 0)] if rank <= row else ranked[-1] * 2 ** (max(-aim, 0) / 0.04))
+        order = np.argsort(edges[:row])
+        ranked, counts = edges[order], np.cumsum((order + 31.0) ** 2)
+        if not adapts:
+            out.append(ranked[int(np.ceil((row + 1) * level - 1e-12)) - 1])
+        elif aim < 0:
+            out.append(ranked[-1] * 2 ** (-aim / 0.04))
+        else:
+            out.append(ranked[min(np.searchsorted(counts, counts[-1] * (1 - aim), "right"), row - 1)] * (aim < 1))
         aim = min(aim + 0.01 * adapts * (1 - level - (score > out[-1])), 1)
     return np.array(out)
 

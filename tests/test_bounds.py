@@ -54,7 +54,9 @@ def test_the_observed_bounds_equal_a_plain_reading(case):
         share = smoothing_of(case) * case.binary
         experts = (losses_of(case, (1 - share) * frame[name].to_numpy() + share / 2, y) for name in INPUTS)
         bounds = [sum(plain.observed_bound(losses - each, 0, worst, 0.1 / 3)) for each in experts]
-        assert abs(found["excess_bound"] - max(bounds) + np.log1p(-share)) < 0.05 * (max(bounds) - found["excess"])
+        assert abs(found["excess_bound"] - max(bounds) + np.log1p(-share)) < 0.05 * (
+            max(bounds) - found["excess"]
+        )
 
 
 @pytest.mark.parametrize("half_life", [None, 40])
@@ -68,7 +70,10 @@ def test_the_checkpoints_bound_equals_a_plain_reading(half_life):
     for start, end in zip(edges, edges[1:], strict=False):
         if end > ROWS - min(-(-ROWS // 3), half_life // 2 if half_life else ROWS):
             last = case.make(average="last", half_life=half_life)
-            own = (values(frame[start:end], last.predict(fit(frame[:start], last))) - frame["y"][start:end].to_numpy()) ** 2
+            own = (
+                values(frame[start:end], last.predict(fit(frame[:start], last)))
+                - frame["y"][start:end].to_numpy()
+            ) ** 2
             losses += list(own)
             centres += [0, *(own.cumsum() / np.arange(1, len(own) + 1))[:-1]]
     mean, slack = plain.observed_bound(np.array(losses), np.array(centres), 400, 0.05)
@@ -98,7 +103,9 @@ def rare_losses(chance, rows, runs):
 
 
 def risk_bounds(frame, blend, delta, **options):
-    return frame.group_by("run").agg(blend.summary(blend.fit(**options), delta).struct["risk_bound"])["risk_bound"]
+    return frame.group_by("run").agg(blend.summary(blend.fit(**options), delta).struct["risk_bound"])[
+        "risk_bound"
+    ]
 
 
 @pytest.mark.parametrize(
@@ -123,13 +130,17 @@ def test_bounds_hold_and_are_nearly_tight_where_losses_are_rare(options):
     frame = frame.with_columns(pl.col("y") * (7 if "out_of_bounds" in options else 1))
     failures = risk_bounds(frame, blend, 0.1) < 1.001 * clean
     assert few_fail(failures, 0.1) and failures.mean() > 0.03
-    assert not few_fail(risk_bounds(rare_losses(0.501 * clean, 300, 1500), blend, 0.1) / 2 < 0.501 * clean, 0.1)
+    assert not few_fail(
+        risk_bounds(rare_losses(0.501 * clean, 300, 1500), blend, 0.1) / 2 < 0.501 * clean, 0.1
+    )
 
 
 def test_a_resumed_model_has_the_unsplit_bounds():
     case = CASES[2]
     frame = case.data(ROWS, nulls=0.1)
-    assert summary(frame[70:], case.make(), resume=fit(frame[:70], case.make())) == summary(frame, case.make())
+    assert summary(frame[70:], case.make(), resume=fit(frame[:70], case.make())) == summary(
+        frame, case.make()
+    )
 
 
 def test_shuffled_segments_of_one_size_do_not_share_their_luck():
@@ -154,8 +165,14 @@ def test_what_is_taken_from_the_targets_is_accepted_without_bounds():
         found = summary(fitted, blend)
         assert found["risk_bound"] is found["excess_bound"] is found["a_priori_bound"] is None
         assert "No bound holds" in found["note"] and found["online_loss"] > 0
-    assert "taken from them" in summary(frame, otb.Mixture("y", INPUTS, bounds=(-10, frame["y"].max())))["note"]
-    for lag in (y.shift(), y.shift(2, fill_value=0).rolling_mean(3, min_samples=1), y.rolling_mean(3).shift()):
+    assert (
+        "taken from them" in summary(frame, otb.Mixture("y", INPUTS, bounds=(-10, frame["y"].max())))["note"]
+    )
+    for lag in (
+        y.shift(),
+        y.shift(2, fill_value=0).rolling_mean(3, min_samples=1),
+        y.rolling_mean(3).shift(),
+    ):
         assert summary(frame, otb.Linear("y", lag, bounds=(-10, 10)))["risk_bound"] is not None
 
 
@@ -183,8 +200,13 @@ def test_the_extremes_of_each_argument_give_sane_bounds(delta, scale):
         (frame, otb.Linear("y", INPUTS, bounds=bounds, radius=1e60, feature_norm=1e60)),
         *((frame, otb.Gaussian("y", INPUTS, bounds=bounds, smoothing=share)) for share in (1e-15, 0.5)),
         *((frame, otb.Gaussian("y", INPUTS, bounds=bounds, noise=noise)) for noise in (1e-60, 1e60)),
-        *((binary.with_columns(a=1 - pl.col("y")), otb.Mixture("y", "a", loss="log", smoothing=s)) for s in (1e-15, 0.5)),
+        *(
+            (binary.with_columns(a=1 - pl.col("y")), otb.Mixture("y", "a", loss="log", smoothing=s))
+            for s in (1e-15, 0.5)
+        ),
     ]:
         found = summary(rows, estimator, delta)
         assert found["risk_bound"] >= found["online_loss"] - 1e-12 * abs(found["online_loss"]), estimator
-        assert found["excess"] is None or found["excess_bound"] >= found["excess"] * (1 - 1e-12 * np.sign(found["excess"]))
+        assert found["excess"] is None or found["excess_bound"] >= found["excess"] * (
+            1 - 1e-12 * np.sign(found["excess"])
+        )

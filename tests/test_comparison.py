@@ -23,7 +23,10 @@ def test_it_equals_the_plain_formulas(seed, horizon, delta):
     frame = sample(seed, 300)
     found = summary(frame, otb.Comparison("y", "new", baseline="old", delay=horizon), delta)
     new, old = (frame[name].to_numpy() ** 2 for name in ("new", "old"))
-    close([found[name] for name in ("n", "loss", "baseline_loss", "gain")], [300, new.mean(), old.mean(), np.mean(old - new)])
+    close(
+        [found[name] for name in ("n", "loss", "baseline_loss", "gain")],
+        [300, new.mean(), old.mean(), np.mean(old - new)],
+    )
     numbers = [found[name] for name in ("gain_lower", "gain_upper", "e_value", "capped")]
     close(numbers, plain.comparison(old - new, horizon, delta), 1e-5)
 
@@ -36,7 +39,9 @@ def test_wrong_verdicts_are_rare_however_often_one_looks(horizon):
         draws = rng.standard_t(2.5, (runs, steps + horizon)).cumsum(1)
         return ((draws[:, horizon:] - draws[:, :-horizon]) * np.linspace(1, 6, steps)).ravel()
 
-    frame = pl.DataFrame({"run": np.repeat(range(runs), steps), "y": errors(), "new": errors(), "old": errors()})
+    frame = pl.DataFrame(
+        {"run": np.repeat(range(runs), steps), "y": errors(), "new": errors(), "old": errors()}
+    )
     path = otb.Comparison("y", "new", baseline="old", delay=horizon).path(0.1).struct
     wrong = frame.group_by("run").agg(low=(path["gain_lower"] > 0).any(), high=(path["gain_upper"] < 0).any())
     assert wrong["low"].mean() <= 0.1 and wrong["high"].mean() <= 0.1
@@ -46,21 +51,30 @@ def test_a_real_edge_gets_its_verdict_in_any_units():
     frame = sample(0, 800, edge=2)
     assert summary(frame, DUEL)["verdict"] == "better"
     assert summary(frame, otb.Comparison("y", "old", baseline="new"))["verdict"] == "worse"
-    close(summary(frame.select(pl.all() * 1e-9 + 1e-7), DUEL)["e_value"], summary(frame, DUEL)["e_value"], 1e-6)
+    close(
+        summary(frame.select(pl.all() * 1e-9 + 1e-7), DUEL)["e_value"], summary(frame, DUEL)["e_value"], 1e-6
+    )
     assert summary(frame.with_columns(old="new"), DUEL)["verdict"] == "undecided"
 
 
 def test_a_forecast_that_rarely_loses_by_a_lot_is_not_called_better():
     frame = pl.DataFrame({"y": 0.0, "new": [0.9] * 499 + [100.0], "old": 1.0})
     found = summary(frame, DUEL)
-    assert found["gain_lower"] > 0 > found["gain"] and found["verdict"] == "undecided" and "capped" in found["note"]
+    assert (
+        found["gain_lower"] > 0 > found["gain"]
+        and found["verdict"] == "undecided"
+        and "capped" in found["note"]
+    )
 
 
 def test_rows_with_equal_times_are_one_step_in_any_order():
     frame = sample(1, 600).with_columns(day=date(2024, 1, 1) + pl.duration(days=pl.int_range(600) % 100))
     duel = otb.Comparison("y", "new", baseline="old", by="day", loss="absolute")
     steps = frame.group_by("day").agg(pl.all().abs().mean()).sort("day")
-    found, expected = summary(frame, duel), summary(steps, otb.Comparison("y", "new", baseline="old", loss="absolute"))
+    found, expected = (
+        summary(frame, duel),
+        summary(steps, otb.Comparison("y", "new", baseline="old", loss="absolute")),
+    )
     assert (found["n"], found["steps"]) == (600, 100)
     close([found["gain_lower"], found["e_value"]], [expected["gain_lower"], expected["e_value"]])
     ordered = frame.sort("day", maintain_order=True)
@@ -74,21 +88,32 @@ def test_rows_with_equal_times_are_one_step_in_any_order():
 
 
 @pytest.mark.parametrize(
-    "options", [{}, {"delay": 3}, {"delay": pl.col("h")}, {"loss": "pinball", "quantile": "level"}, {"loss": "log"}], ids=str
+    "options",
+    [{}, {"delay": 3}, {"delay": pl.col("h")}, {"loss": "pinball", "quantile": "level"}, {"loss": "log"}],
+    ids=lambda options: "-".join(options),
 )
 def test_the_laws(options):
     duel = otb.Comparison("y", "new", baseline="old", **options)
     frame = sample(2, 90).select(pl.all().abs() % 1).with_columns(y=pl.int_range(90) % 2, h=2, level=0.3)
     assert fit(frame[40:], duel, resume=fit(frame[:40], duel)) == fit(frame, duel)
     path = frame.select(duel.path())
-    assert frame.with_columns(y=pl.when(pl.int_range(90) < 50).then("y").otherwise(1)).select(duel.path())[:51].equals(path[:51])
+    assert (
+        frame.with_columns(y=pl.when(pl.int_range(90) < 50).then("y").otherwise(1))
+        .select(duel.path())[:51]
+        .equals(path[:51])
+    )
     holed = pl.concat([frame[:9], frame[:2].with_columns(new=None), frame[9:]], how="vertical_relaxed")
     assert summary(holed, duel) == summary(frame, duel) | {"skipped": 2}
     for rows in (0, 1, 3):
-        for query in (frame[:rows].lazy().select(duel.path()), frame[:rows].lazy().select(duel.summary(duel.fit()))):
+        for query in (
+            frame[:rows].lazy().select(duel.path()),
+            frame[:rows].lazy().select(duel.summary(duel.fit())),
+        ):
             assert query.collect_schema() == query.collect().schema
     assert pickle.loads(pickle.dumps(duel)) == duel
-    assert frame.select(otb.estimator_of(fit(frame, duel)).summary(fit(frame, duel))).item() == summary(frame, duel)
+    assert frame.select(otb.estimator_of(fit(frame, duel)).summary(fit(frame, duel))).item() == summary(
+        frame, duel
+    )
     with pytest.raises(pl.exceptions.ComputeError, match="'old' holds inf"):
         fit(frame.with_columns(old=float("inf")), duel)
     with pytest.raises(pl.exceptions.ComputeError, match="another estimator"):

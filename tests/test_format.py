@@ -43,15 +43,22 @@ def test_stored_models_open_whole(path):
         close(resumed, pl.Series(stored["resumed"]).to_numpy(), 1e-7)
 
 
-@pytest.mark.parametrize("path", sorted(FIXTURES.glob("command-models-v*.parquet")), ids=lambda path: path.stem)
+@pytest.mark.parametrize(
+    "path", sorted(FIXTURES.glob("command-models-v*.parquet")), ids=lambda path: path.stem
+)
 def test_a_models_file_from_the_command_opens_whole(path, tmp_path):
     scored = pl.read_parquet(str(path).replace("command-models", "command-scored"))
     scored.drop("prediction").write_parquet(rows := tmp_path / "rows.parquet")
     otb_command("predict", path, rows, "-o", tmp_path / "scored.parquet")
     assert pl.read_parquet(tmp_path / "scored.parquet").equals(scored)
     otb_command("update", path, rows, "-o", tmp_path / "models.parquet")
-    before, after = (json.loads(otb_command("summary", each, "--format", "json").stdout) for each in (path, tmp_path / "models.parquet"))
-    assert [new["n"] + new["skipped"] - old["n"] - old["skipped"] for old, new in zip(before, after, strict=True)] == [3] * 4
+    before, after = (
+        json.loads(otb_command("summary", each, "--format", "json").stdout)
+        for each in (path, tmp_path / "models.parquet")
+    )
+    assert [
+        new["n"] + new["skipped"] - old["n"] - old["skipped"] for old, new in zip(before, after, strict=True)
+    ] == [3] * 4
 
 
 def test_a_field_from_a_later_release_is_passed_over():

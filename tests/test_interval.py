@@ -66,24 +66,38 @@ def test_split_intervals_cover_as_promised():
 @each_method
 def test_the_laws(method):
     band = otb.Interval("y", "f", level=0.8, method=method)
-    frame = table(np.random.default_rng(2).normal(size=80)).with_columns(f=pl.when(pl.int_range(80) != 33).then(0.5))
+    frame = table(np.random.default_rng(2).normal(size=80)).with_columns(
+        f=pl.when(pl.int_range(80) != 33).then(0.5)
+    )
     online, rolling = ends(frame, band.online()), ends(frame, band.rolling(20))
     close(ends(frame, band.averaged()), online)
     assert np.isnan(online[[0, 3, 33]]).all() and np.isfinite(online[[4, 34]]).all()
     for row in (20, 41, 79):
         close(ends(frame[row], band.predict(fit(frame[:row], band))), online[[row]])
         close(ends(frame[row], band.predict(fit(frame[row - 20 : row], band))), rolling[[row]])
-        close(ends(frame[row], band.predict(fit(frame[: row - 2], band))), ends(frame, band.online(delay=3))[[row]])
+        close(
+            ends(frame[row], band.predict(fit(frame[: row - 2], band))),
+            ends(frame, band.online(delay=3))[[row]],
+        )
         close(ends(frame[row:], band.online(resume=fit(frame[:row], band))), online[row:])
         assert fit(frame[row:], band, resume=fit(frame[:row], band)) == fit(frame, band)
     close(frame.select(band.path()).unnest("path")["radius"], online[:, 1] - 0.5)
     for rows in (0, 1):
-        for verb in (band.online(), band.online().over("f"), band.predict(band.fit()), band.summary(band.fit())):
+        for verb in (
+            band.online(),
+            band.online().over("f"),
+            band.predict(band.fit()),
+            band.summary(band.fit()),
+        ):
             query = frame[:rows].lazy().select(verb)
             assert query.collect_schema() == query.collect().schema
     assert "needs 4" in summary(frame[:2], band)["note"] and otb.estimator_of(fit(frame, band)) == band
     grouped = frame.with_columns(g=pl.int_range(80) % 2)
-    assert otb.batch.online(grouped, band, by="g").collect().equals(grouped.with_columns(band.online().over("g")))
+    assert (
+        otb.batch.online(grouped, band, by="g")
+        .collect()
+        .equals(grouped.with_columns(band.online().over("g")))
+    )
     models = otb.batch.fit(grouped, band, by="g")
     joined = grouped.join(models, on="g", maintain_order="left").with_columns(band.predict("model"))
     assert otb.batch.predict(grouped, models).collect().equals(joined.drop("model"))
@@ -91,10 +105,14 @@ def test_the_laws(method):
 
 def test_the_forecast_may_be_a_backtest():
     rng = np.random.default_rng(3)
-    frame = pl.DataFrame(rng.normal(size=(3000, 3)), schema=["y", "a", "b"]).with_columns(g=pl.int_range(3000) % 3)
+    frame = pl.DataFrame(rng.normal(size=(3000, 3)), schema=["y", "a", "b"]).with_columns(
+        g=pl.int_range(3000) % 3
+    )
     blend = otb.Mixture("y", ["a", "b"], method="adaptive")
     band = otb.Interval("y", blend.online())
     found = frame.with_columns(band.online().over("g")).unnest("interval")
-    close((found["lower"] + found["upper"])[30:] / 2, frame.select(blend.online().over("g"))["prediction"][30:])
+    close(
+        (found["lower"] + found["upper"])[30:] / 2, frame.select(blend.online().over("g"))["prediction"][30:]
+    )
     assert 0.88 < found.select(pl.col("y").is_between("lower", "upper").mean()).item() < 0.92
     assert b"_native" not in fit(frame, band)

@@ -232,7 +232,11 @@ def test_7_clipping_is_on_request_and_noted(case):
 
 
 def is_unitless(case):
-    return case.options.get("method") in (None, "adaptive") and not case.discrete and case.options.get("loss") != "log"
+    return (
+        case.options.get("method") in (None, "adaptive")
+        and not case.discrete
+        and case.options.get("loss") != "log"
+    )
 
 
 @cases(is_unitless)
@@ -288,16 +292,23 @@ def test_10_an_averaged_model_holds_its_learner(case):
     close(resumed, values(frame, estimator.online())[10:], 1e-9)
 
 
-@cases(lambda case: case.cls in (otb.Mixture, otb.Linear) and case.make()._average == "last" and not case.binary)
+@cases(
+    lambda case: case.cls in (otb.Mixture, otb.Linear) and case.make()._average == "last" and not case.binary
+)
 def test_10_the_last_iterate_has_the_backtest_s_loss_and_no_bound(case):
     estimator, frame = case.make(), case.data(80)
     error, found = values(frame, estimator.online()) - frame["y"].to_numpy(), summary(frame, estimator)
-    close(found["online_loss"], np.nanmean(error * ((error > 0) - 0.8) if "quantile" in case.options else error**2))
+    close(
+        found["online_loss"],
+        np.nanmean(error * ((error > 0) - 0.8) if "quantile" in case.options else error**2),
+    )
     assert found["risk_bound"] is found["excess_bound"] is None and "average=" in found["note"]
 
 
 @cases(lambda case: is_unitless(case) and not case.binary)
-@given(seed=SEEDS, row=st.integers(0, 199), column=st.sampled_from(INPUTS), size=st.sampled_from([-1e30, 1e6]))
+@given(
+    seed=SEEDS, row=st.integers(0, 199), column=st.sampled_from(INPUTS), size=st.sampled_from([-1e30, 1e6])
+)
 def test_11_one_cell_cannot_ruin_a_default(case, seed, row, column, size):
     estimator, frame = case.make(), case.data(230, seed)
     spoiled = change(frame, column, row, size)

@@ -98,7 +98,9 @@ def test_a_feature_far_outside_what_was_seen_stays_on_scale(cls, options, level,
 
 
 def test_an_ordinary_trend_still_extrapolates():
-    frame = pl.DataFrame({"x": range(100), "y": 2.0 * np.arange(100) + np.random.default_rng(0).normal(size=100)})
+    frame = pl.DataFrame(
+        {"x": range(100), "y": 2.0 * np.arange(100) + np.random.default_rng(0).normal(size=100)}
+    )
     close(refit(frame, pl.DataFrame({"x": [200, 1000]}), otb.Linear("y", "x")), [400, 2000], 0.01)
 
 
@@ -121,7 +123,10 @@ def test_quantiles_stay_within_bounds(bounds):
 def test_an_open_side_clips_and_certifies_nothing():
     frame = pl.DataFrame({"x": range(20), "y": range(19, -1, -1), "g": 0})
     for bounds in [(0, None), (pl.col("g"), None), (0, float("inf"))]:
-        for estimator in (otb.Linear("y", "x", bounds=bounds), otb.Mixture("y", 19 - pl.col("x"), bounds=bounds)):
+        for estimator in (
+            otb.Linear("y", "x", bounds=bounds),
+            otb.Mixture("y", 19 - pl.col("x"), bounds=bounds),
+        ):
             assert refit(frame, pl.DataFrame({"x": [30]}), estimator)[0] == 0
             assert summary(frame, estimator)["risk_bound"] is None
     with pytest.raises(pl.exceptions.ComputeError, match=r"holds 19.0, outside bounds=\(-inf, 5.0\)"):
@@ -185,11 +190,20 @@ def test_a_month_s_delay_runs_from_one_month_s_end_to_the_next(moment):
 
 def test_delays_and_levels_may_be_expressions():
     rows = three_experts(60).with_columns(t=pl.int_range(60), day=pl.int_range(60).cast(pl.Date))
-    frame = rows.join(pl.DataFrame({"horizon": [1, 4], "level": [0.1, 0.8]}), how="cross", maintain_order="left")
+    frame = rows.join(
+        pl.DataFrame({"horizon": [1, 4], "level": [0.1, 0.8]}), how="cross", maintain_order="left"
+    )
     blend, horizon = otb.Mixture("y", EXPERTS, loss="pinball", quantile=pl.col("level")), pl.col("horizon")
     expected = values(rows, otb.Mixture("y", EXPERTS, loss="pinball", quantile=0.8).online(delay=4))
-    for options in ({"delay": horizon}, {"delay": horizon, "by": "t"}, {"delay": pl.duration(days=horizon), "by": "day"}):
-        close(frame.with_columns(blend.online(**options).over("horizon")).filter(horizon=4)["prediction"], expected)
+    for options in (
+        {"delay": horizon},
+        {"delay": horizon, "by": "t"},
+        {"delay": pl.duration(days=horizon), "by": "day"},
+    ):
+        close(
+            frame.with_columns(blend.online(**options).over("horizon")).filter(horizon=4)["prediction"],
+            expected,
+        )
     for expr, message in [
         (blend.online(), "quantile must be constant"),
         (otb.Mixture("y", EXPERTS).online(delay=horizon), "delay must be constant"),

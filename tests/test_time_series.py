@@ -160,3 +160,26 @@ def test_the_comparison_finds_the_best_fixed_blend(loss):
     np.testing.assert_allclose(found["loss"][1], best, rtol=1e-4)
     online = values(frame, blend.online())
     close(found["loss"][0], mean_loss((online - 0.00005) / 0.9999 if loss == "log" else online))
+
+
+@pytest.mark.parametrize("cls", [otb.Linear, otb.Gaussian])
+@pytest.mark.parametrize(
+    "options", [{}, {"bounds": (-99, 99)}, {"sample_weight": "w"}, {"intercept": False}], ids=str
+)
+def test_sliding_sums_equal_a_fit_on_each_window_and_forget_an_outlier(cls, options):
+    rng = np.random.default_rng(0)
+    frame = pl.DataFrame({"a": rng.normal(size=700), "b": rng.normal(size=700), "w": rng.integers(0, 4, 700)})
+    row = pl.int_range(700)
+    frame = frame.with_columns(
+        y=pl.col("a") - 2 * pl.col("b") + rng.normal(size=700),
+        a=pl.when(row % 23 != 0).then("a"),
+        c=pl.when(row > 500).then(pl.col("b") ** 2).otherwise(3),
+        t=row,
+    )
+    spoiled = frame.with_columns(b=pl.when(row == 200).then(1e15).otherwise("b"))
+    estimator = cls("y", ["a", "b", "c"], **options)
+    for size in (40, 150):
+        models = frame.rolling("t", period=f"{size}i", closed="left").agg(estimator.fit())
+        expected = values(frame.with_columns(models["model"]), estimator.predict("model"))
+        close(values(frame, estimator.rolling(size))[size:], expected[size:], 1e-8)
+        close(values(spoiled, estimator.rolling(size))[201 + size :], expected[201 + size :], 1e-8)

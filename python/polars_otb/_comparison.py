@@ -57,7 +57,8 @@ class Comparison(Estimator):
     quantile: _options.Quantile = None
     by: Annotated[Column | None, _options.column("a time; rows with equal ones are one step")] = None
     delay: Annotated[
-        int | Column, Option("the forecasts' horizon in steps, or its column", _steps, _options.number_or_column)
+        int | Column,
+        Option("the forecasts' horizon in steps, or its column", _steps, _options.number_or_column),
     ] = 1
     sample_weight: _options.SampleWeight = None
 

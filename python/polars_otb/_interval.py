@@ -44,7 +44,9 @@ class Interval(Predictor):
 
     forecast: Annotated[Column, _options.column("the forecast to put an interval around")]
     _: KW_ONLY
-    level: Annotated[float, Option("the share of targets to cover (default: 0.9)", arguments.level, float)] = 0.9
+    level: Annotated[
+        float, Option("the share of targets to cover (default: 0.9)", arguments.level, float)
+    ] = 0.9
     method: Annotated[
         Literal["auto", "split"], Option("auto (the default) for a series, split for independent rows")
     ] = "auto"

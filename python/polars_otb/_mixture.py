@@ -61,9 +61,9 @@ class Mixture(Learner):
 
     experts: Annotated[Columns, _options.columns("the forecasts; an empty one abstains")]
     _: KW_ONLY
-    method: Annotated[Literal["auto", "adaptive", "ewa", "progressive_mixture", "mlpoly", "boa"], _options.METHOD] = (
-        "auto"
-    )
+    method: Annotated[
+        Literal["auto", "adaptive", "ewa", "progressive_mixture", "mlpoly", "boa"], _options.METHOD
+    ] = "auto"
     loss: _options.Loss = "squared"
     quantile: _options.Quantile = None
     bounds: _options.Range = None

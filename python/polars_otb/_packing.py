@@ -74,4 +74,7 @@ def pack(slots: Sequence[Slot], *, without: tuple[Role, ...] = (), gather: bool 
     fields = [slot.expr.name.prefix(f"{at}:") for at, slot in enumerate(slots) if slot.role not in without]
     if gather and all(slot.expr.meta.is_column_selection() for slot in slots):
         fields = [field.implode().explode(empty_as_null=False) for field in fields]
+    if all(slot.optional for slot in slots if slot.role not in without):
+        # A Struct needs a field, and the plugin says more than Polars about a frame with none of these.
+        fields.append(pl.lit(None).alias("none"))
     return pl.struct(fields)

@@ -194,7 +194,7 @@ pub(crate) fn check_between(name: &str, value: Option<f64>, least: f64, most: f6
 }
 
 pub(crate) fn check_scale(name: &str, value: Option<f64>) -> Result<()> {
-    check_between(name, value, 1.0 / limits::MAGNITUDE, limits::MAGNITUDE)
+    check_between(name, value, limits::LEAST_SCALE, limits::MAGNITUDE)
 }
 
 pub(crate) fn check_smoothing(smoothing: Option<f64>) -> Result<()> {
@@ -209,7 +209,7 @@ pub(crate) fn check_level(name: &str, level: f64) -> Result<()> {
 pub(crate) fn check_bounds((lo, hi): (f64, f64)) -> Result<()> {
     let admitted = |side: f64| side.is_infinite() || side.abs() <= limits::MAGNITUDE;
     require!(
-        hi - lo >= 1.0 / limits::MAGNITUDE && admitted(lo) && admitted(hi),
+        hi - lo >= limits::LEAST_SCALE && admitted(lo) && admitted(hi),
         "bounds must be two numbers with lo < hi, each within ±1e60 or open, not ({lo:?}, {hi:?})"
     );
     Ok(())

@@ -15,6 +15,7 @@ pub const MODEL_BYTES: usize = 256 << 20;
 pub const ROWS: u64 = 1 << 53;
 /// Variances of regrets are fourth powers of the data, and have to stay finite.
 pub const MAGNITUDE: f64 = 1e60;
+pub const LEAST_SCALE: f64 = 1e-60;
 /// Estimated time for one group. A plugin call cannot be interrupted.
 pub const SECONDS: f64 = 1800.0;
 

@@ -15,6 +15,7 @@ use crate::certificate::Census;
 use crate::conversion::{self, Fit, Outlook};
 use crate::format::records::GroupRecord;
 use crate::format::{self, INCONSISTENT, Writer};
+use crate::loss::Loss;
 use crate::pooling::{Population, Shrunk};
 use crate::{Constants, Description, Error, Output, Result, Summary, Table, Task, limits};
 
@@ -85,6 +86,20 @@ impl Model {
     /// The rows learned, and those that could not be.
     pub fn counts(&self) -> (u64, u64) {
         (self.fit.rows(), self.census.skipped)
+    }
+
+    /// The loss of the best prediction that ignores the inputs, or for categories of an even guess.
+    pub fn plain_loss(&self) -> f64 {
+        let (mean, variance) = self.census.order.moments(self.fit.rows());
+        match self.task.loss {
+            Loss::Squared => variance,
+            Loss::Binary | Loss::Proportion => {
+                [mean, 1.0 - mean].map(|p| -p * libm::log(p.max(1e-300))).iter().sum()
+            }
+            Loss::LogDensity => 0.5 * libm::log(std::f64::consts::TAU * variance) + 0.5,
+            Loss::Probability => libm::log(self.task.dimension() as f64),
+            Loss::Pinball { .. } => f64::NAN,
+        }
     }
 
     /// Goes on with more experts, levels or categories, which have no history.

@@ -16,7 +16,7 @@ pub struct Census {
     at_bounds: [u64; 2],
     /// Tracked only when `feature_norm` is declared.
     pub largest_squared_norm: f64,
-    pub(super) order: OrderWatch,
+    pub order: OrderWatch,
 }
 
 impl Census {

@@ -45,6 +45,12 @@ impl OrderWatch {
         *self = watch;
     }
 
+    /// The mean and the variance of the targets.
+    pub fn moments(&self, rows: u64) -> (f64, f64) {
+        let mean = self.sum / rows as f64;
+        (self.first + mean, (self.squares / rows as f64 - mean * mean).max(0.0))
+    }
+
     pub fn warning(&self, rows: u64) -> Option<String> {
         let rows = rows as f64;
         let scatter = self.squares - self.sum * self.sum / rows;

@@ -111,6 +111,14 @@ impl Gram {
         flat_mut(self.tiles.as_flattened_mut()).iter_mut().for_each(|entry| *entry *= factor);
     }
 
+    #[inline(always)]
+    pub fn set_to_sum<S: Simd>(&mut self, simd: S, first: &Self, second: &Self) {
+        let terms = first.tiles.as_flattened().iter().zip(second.tiles.as_flattened());
+        for (sum, (first, second)) in self.tiles.as_flattened_mut().iter_mut().zip(terms) {
+            sum.store(first.load(simd) + second.load(simd));
+        }
+    }
+
     pub fn merge(&mut self, other: &Self) {
         let entries = flat_mut(self.tiles.as_flattened_mut()).iter_mut();
         entries.zip(flat(other.tiles.as_flattened())).for_each(|(entry, other)| *entry += other);

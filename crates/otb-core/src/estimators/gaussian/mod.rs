@@ -5,11 +5,12 @@ pub(crate) mod density;
 use serde::{Deserialize, Serialize};
 
 use super::regression::settings::*;
-use super::regression::{Ridge, Sampler};
+use super::regression::{Ridge, Sampler, windows};
 use crate::arguments::*;
 use crate::conversion::Conversions;
 use crate::loss::Loss;
-use crate::{Estimator, Result, Task};
+use crate::verbs::Job;
+use crate::{Estimator, Output, Result, Task};
 
 choices! {
     /// Ridge regression that tunes itself, or the paper's estimator.
@@ -112,6 +113,12 @@ impl Estimator for Gaussian {
             Loss::LogDensity,
             if has_reference { task.smoothing_for(self.smoothing, task.dimension()) } else { 0.0 },
         ))
+    }
+
+    fn roll(&self, task: &Task, jobs: &mut [Job], output: Output) {
+        if self.method == Method::Auto {
+            windows::roll(task, jobs, output);
+        }
     }
 
     fn conversions(&self) -> Conversions {

@@ -24,6 +24,7 @@ record! {
         4 issued: u64,
         5 covered: u64,
         6 order: [f64],
+        7 rows: u64,
     }
 }
 
@@ -31,6 +32,7 @@ record! {
 pub struct Calibrator {
     level: f64,
     adapts: bool,
+    rows: u64,
     scores: Histogram,
     /// The share of misses that the next interval aims at. It stays 1 − level unless it adapts.
     aim: f64,
@@ -47,6 +49,13 @@ pub struct Calibrator {
 fn rank(scores: u64, level: f64) -> f64 {
     // A level such as 0.9 is a little above the fraction that it stands for.
     ((scores + 1) as f64 * level * (1.0 - 4.0 * f64::EPSILON)).ceil()
+}
+
+/// How many times the score of a series' row counts: the later the more, so that the radius follows a
+/// drift. The first few dozen rows count about alike, and so do all after the ten thousandth.
+#[inline(always)]
+fn recency(row: u64) -> u64 {
+    (row.min(10_000) + 30).pow(2)
 }
 
 pub fn rows_needed(level: f64) -> f64 {
@@ -79,13 +88,15 @@ fn beta_quantile(rank: f64, scores: f64, delta: f64) -> f64 {
 impl Calibrator {
     #[inline(always)]
     fn set_radius(&mut self) {
-        let scores = self.scores.total();
-        let aimed = rank(scores, if self.adapts { 1.0 - self.aim } else { self.level });
+        let total = self.scores.total();
         self.radius = match () {
-            () if rank(scores, self.level) > scores as f64 => f64::NAN,
-            () if aimed >= 1.0 && aimed <= scores as f64 => self.scores.edge_at(aimed as u64),
-            () if aimed < 1.0 => 0.0,
-            () => self.scores.largest_edge() * libm::exp2((-self.aim / DOUBLING).clamp(0.0, 100.0)),
+            () if rank(self.rows, self.level) > self.rows as f64 || total == 0 => f64::NAN,
+            () if !self.adapts => self.scores.edge_at((rank(self.rows, self.level) as u64).clamp(1, total)),
+            () if self.aim >= 1.0 => 0.0,
+            () if self.aim >= 0.0 => {
+                self.scores.edge_at(((total as f64 * (1.0 - self.aim)) as u64 + 1).min(total))
+            }
+            () => self.scores.largest_edge() * libm::exp2((-self.aim / DOUBLING).min(100.0)),
         };
     }
 
@@ -99,13 +110,13 @@ impl Calibrator {
     }
 
     pub fn is_dependent(&self) -> bool {
-        self.order.warning(self.scores.total()).is_some()
+        self.order.warning(self.rows).is_some()
     }
 
     /// If it adapts, what `coverage` is at least on any series. Otherwise, what the chance of covering
     /// a new independent row is at least, with probability 1 − `delta`.
     pub fn coverage_bound(&self, delta: f64) -> Option<f64> {
-        let scores = self.scores.total();
+        let scores = self.rows;
         if !self.adapts {
             return (!self.radius.is_nan())
                 .then(|| beta_quantile(rank(scores, self.level), scores as f64, delta));
@@ -124,7 +135,7 @@ impl State for Calibrator {
     type Record = CalibratorRecord;
 
     fn store(&self, _: &Task) -> CalibratorRecord {
-        let Self { aim, issued, covered, .. } = *self;
+        let Self { aim, issued, covered, rows, .. } = *self;
         let order = if self.adapts { Vec::new() } else { self.order.store() };
         CalibratorRecord {
             buckets: self.scores.buckets.clone(),
@@ -133,15 +144,17 @@ impl State for Calibrator {
             issued,
             covered,
             order,
+            rows,
         }
     }
 
     fn open(task: &Task, record: CalibratorRecord) -> Option<Self> {
-        let CalibratorRecord { buckets, counts, aim, issued, covered, order } = record;
+        let CalibratorRecord { buckets, counts, aim, issued, covered, order, rows } = record;
         let (scores, order) = (Histogram::open(buckets, counts)?, OrderWatch::open(&order));
-        let mut calibrator = Self { scores, aim, issued, covered, order, ..Self::new(task, Purpose::Last) };
+        let mut calibrator =
+            Self { scores, aim, issued, covered, order, rows, ..Self::new(task, Purpose::Last) };
         calibrator.set_radius();
-        (issued.max(covered) < limits::ROWS).then_some(calibrator)
+        (issued.max(covered).max(rows) < limits::ROWS).then_some(calibrator)
     }
 }
 
@@ -157,6 +170,7 @@ impl Learner for Calibrator {
             adapts: method == Method::Auto,
             scores: Histogram::default(),
             aim: 1.0 - level,
+            rows: 0,
             issued: 0,
             covered: 0,
             order: OrderWatch::default(),
@@ -181,9 +195,10 @@ impl Learner for Calibrator {
             }
         }
         if !self.adapts {
-            self.order.add(self.scores.total(), &[score]);
+            self.order.add(self.rows, &[score]);
         }
-        self.scores.add(score);
+        self.rows += 1;
+        self.scores.add(score, if self.adapts { recency(self.rows) } else { 1 });
         self.set_radius();
     }
 

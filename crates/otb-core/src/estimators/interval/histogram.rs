@@ -29,7 +29,7 @@ pub struct Histogram {
 impl Histogram {
     pub fn open(buckets: Vec<u32>, counts: Vec<u64>) -> Option<Self> {
         let total = counts.iter().try_fold(0u64, |total, &count| total.checked_add(count))?;
-        let is_sound = buckets.len() == counts.len() && buckets.is_sorted() && total < crate::limits::ROWS;
+        let is_sound = buckets.len() == counts.len() && buckets.is_sorted() && total < u64::MAX / 2;
         is_sound.then_some(Self { buckets, counts, total, cursor: 0, below: 0 })
     }
 
@@ -38,16 +38,16 @@ impl Histogram {
     }
 
     #[inline(always)]
-    pub fn add(&mut self, score: f64) {
+    pub fn add(&mut self, score: f64, count: u64) {
         let position = self.buckets.binary_search(&bucket(score)).unwrap_or_else(|position| {
             self.buckets.insert(position, bucket(score));
             self.counts.insert(position, 0);
             self.cursor += usize::from(position < self.cursor);
             position
         });
-        self.counts[position] += 1;
-        self.below += u64::from(position < self.cursor);
-        self.total += 1;
+        self.counts[position] += count;
+        self.below += count * u64::from(position < self.cursor);
+        self.total += count;
     }
 
     /// The upper edge of the bucket that holds the score of this rank, from 1 to the total.

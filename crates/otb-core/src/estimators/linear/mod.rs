@@ -6,11 +6,12 @@ mod vaw;
 use serde::{Deserialize, Serialize};
 
 use super::regression::settings::*;
-use super::regression::{Ridge, Sampler};
+use super::regression::{Ridge, Sampler, windows};
 use crate::arguments::*;
 use crate::conversion::Conversions;
 use crate::loss::Loss;
-use crate::{Estimator, Result, Task};
+use crate::verbs::Job;
+use crate::{Estimator, Output, Result, Task};
 
 choices! {
     /// Ridge regression that tunes itself, or one of the paper's two estimators.
@@ -71,6 +72,12 @@ impl Estimator for Linear {
 
     fn scoring(&self, task: &Task) -> Result<(Loss, f64)> {
         self.check_needs(task.bounds().is_some()).map(|()| (Loss::Squared, 0.0))
+    }
+
+    fn roll(&self, task: &Task, jobs: &mut [Job], output: Output) {
+        if self.method == Method::Auto {
+            windows::roll(task, jobs, output);
+        }
     }
 
     fn conversions(&self) -> Conversions {

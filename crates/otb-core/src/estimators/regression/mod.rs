@@ -10,7 +10,7 @@ mod sampler;
 pub mod settings;
 pub mod spread;
 
-pub use ridge::Ridge;
+pub use ridge::{Ridge, windows};
 pub use sampler::Sampler;
 
 use self::settings::Regression;

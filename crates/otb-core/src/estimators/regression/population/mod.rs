@@ -53,8 +53,10 @@ impl Prior for PopulationRecord {
 
         let target_scale = self.scales[features];
         let (scale, noise) = if Family::of(task) == Family::Logistic {
-            // A score that is in doubt gives a probability nearer to a half (MacKay's approximation).
-            (segment.sharpness() / (1.0 + std::f64::consts::FRAC_PI_8 * doubt).sqrt(), 0.0)
+            // A new segment's chance is the mean over segments, which is nearer to a half than the typical
+            // segment's (MacKay's approximation).
+            let unknown = if segment.rows > 0.0 { 0.0 } else { doubt };
+            (segment.sharpness() / (1.0 + std::f64::consts::FRAC_PI_8 * unknown).sqrt(), 0.0)
         } else {
             let determined: f64 = (0..task.dimension()).map(|j| posterior.determined(j)).sum();
             let own = posterior.noise(self);

@@ -5,6 +5,7 @@
 
 mod penalty;
 mod sums;
+pub mod windows;
 
 pub use self::sums::Sums;
 use super::family::{Scores, finish_means};
