@@ -245,7 +245,9 @@ def radii(scores, level, adapts):
         elif aim < 0:
             out.append(ranked[-1] * 2 ** (-aim / 0.04))
         else:
-            out.append(ranked[min(np.searchsorted(counts, counts[-1] * (1 - aim), "right"), row - 1)] * (aim < 1))
+            out.append(
+                ranked[min(np.searchsorted(counts, counts[-1] * (1 - aim), "right"), row - 1)] * (aim < 1)
+            )
         aim = min(aim + 0.01 * adapts * (1 - level - (score > out[-1])), 1)
     return np.array(out)
 

@@ -1,3 +1,4 @@
+import pickle
 from datetime import date
 
 import numpy as np
@@ -153,3 +154,80 @@ def test_limits_are_stated():
     for cls, limit in [(otb.Mixture, 10_000), (otb.Linear, 1000)]:
         with pytest.raises(DataError, match=f"10001, past the limit of {limit};"):
             otb.batch.fit(wide, cls("y", pl.exclude("y")))
+
+
+@each_estimator
+@pytest.mark.parametrize("delay", [None, 3, pl.col("h") + 1], ids=["none", "number", "column"])
+def test_a_backtest_in_time_order_equals_the_expression(case, delay):
+    frame, estimator = segmented(case), case.make()
+    in_order = frame.with_row_index().sort("t", maintain_order=True)
+    for served, verb in [(False, estimator.online), (True, estimator.averaged)]:
+        expected = in_order.with_columns(verb(by="t", delay=delay).over("g", "h")).sort("index").drop("index")
+        found = otb.batch.online(frame, estimator, by=["g", "h"], order_by="t", delay=delay, served=served)
+        assert_frame_equal(found.collect(), expected, check_exact=True)
+
+
+def test_a_backtest_takes_delays_in_rows_several_order_columns_intervals_and_stored_models():
+    frame = segmented(DEFAULTS[0]).sort("t", maintain_order=True)
+    expected = frame.with_columns(BLEND.online(delay=5).over("g"))
+    sides = otb.Interval("y", "prediction", level=0.8).online(delay=5).over("g")
+    expected = expected.with_columns(sides.name.prefix_fields("prediction_")).unnest("interval")
+    assert_frame_equal(otb.batch.online(frame, BLEND, by="g", delay=5, interval=0.8).collect(), expected)
+    split = frame.with_columns(tens=pl.col("t") // 10, ones=(pl.col("t") % 10).cast(pl.String))
+    assert_frame_equal(
+        otb.batch.online(split, BLEND, by="g", order_by=["tens", "ones"]).collect(),
+        split.with_columns(BLEND.online(by="t").over("g")),
+    )
+    last = DEFAULTS[0].make(average="last")
+    resumed = otb.batch.online(frame[500:], last, resume=otb.batch.fit(frame[:500], last, by="g"))
+    assert_frame_equal(resumed.collect(), frame.with_columns(last.online().over("g"))[500:])
+
+
+def test_a_pooled_backtest_is_the_pooled_job_run_step_by_step():
+    frame = DEFAULTS[2].data(400).with_columns(g=pl.int_range(400).hash(1) % 30, t=pl.int_range(400) // 50)
+    line = otb.Linear("y", ["a", "b"])
+    found = otb.batch.online(frame, line, by="g", order_by="t", pool=True, served=True).collect()
+    models = otb.batch.fit(frame.filter(t=0), line, by="g", pool=True)
+    for step in range(1, 8):
+        today = frame.filter(t=step)
+        assert_frame_equal(otb.batch.predict(today, models).collect(), found.filter(t=step), rel_tol=1e-6)
+        models = otb.batch.fit(today, resume=models)
+    assert found.filter(pl.col("t") > 0)["prediction"].null_count() == 0
+
+
+def test_a_comparison_is_learned_in_the_order_of_its_own_time():
+    frame, duel = segmented(DEFAULTS[0]), otb.Comparison("y", "a", baseline="b", by="t")
+    assert_frame_equal(otb.batch.fit(frame, duel, by="g"), by_expression(frame, duel, "g"))
+
+
+def test_lazy_results_may_run_twice_at_once_and_be_pickled():
+    frame = segmented(DEFAULTS[0]).with_row_index()
+    for result in (
+        otb.batch.predict(frame.lazy(), by_expression(frame, BLEND, "g")),
+        otb.batch.online(frame, BLEND, by="g", order_by="t"),
+    ):
+        expected = result.collect()
+        for each in pl.collect_all(
+            [result, result.filter(pl.col("t") >= 0), pickle.loads(pickle.dumps(result))]
+        ):
+            assert_frame_equal(each, expected)
+        assert result.join(result, on="index").collect().height == frame.height
+
+
+def test_numpy_functions_are_rowwise_and_a_long_lag_is_not():
+    frame = segmented(DEFAULTS[2])
+    wave = otb.Linear("y", np.sin(pl.col("a")))
+    assert_frame_equal(otb.batch.fit(frame, wave, by="g"), by_expression(frame, wave, "g"))
+    for feature in (pl.col("a").shift(168), pl.col("a").rolling_mean(500), pl.col("a") - pl.col("a").mean()):
+        with pytest.raises(DataError, match="depends on other rows"):
+            otb.batch.fit(frame, otb.Linear("y", feature), by="g")
+
+
+def test_a_job_that_would_take_too_long_is_refused_before_it_starts():
+    frame, done = DEFAULTS[3].data(1000), []
+    slow = otb.Logistic(
+        "y", ["a", "b"], method="ewa", radius=3, smoothing=0.01, particles=100_000, average="checkpoints"
+    )
+    with pytest.raises(DataError, match="would take"):
+        otb.batch.fit(pl.concat([frame.lazy()] * 3000), slow, progress=done.append)
+    assert not done

@@ -1,5 +1,7 @@
 """Each observed bound against a plain reading, and the claims around the bounds."""
 
+from itertools import pairwise
+
 import numpy as np
 import plain
 import polars as pl
@@ -67,7 +69,7 @@ def test_the_checkpoints_bound_equals_a_plain_reading(half_life):
     while edges[-1] < ROWS:
         edges.append(edges[-1] + np.clip(-(-edges[-1] // 11), 1, half_life // 8 if half_life else ROWS))
     losses, centres = [], []
-    for start, end in zip(edges, edges[1:], strict=False):
+    for start, end in pairwise(edges):
         if end > ROWS - min(-(-ROWS // 3), half_life // 2 if half_life else ROWS):
             last = case.make(average="last", half_life=half_life)
             own = (

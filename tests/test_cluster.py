@@ -3,6 +3,7 @@
 import os
 import signal
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 
 import polars as pl
 import polars_otb as otb
@@ -11,6 +12,7 @@ from battery import DEFAULTS
 from command import otb_command
 from distributed import Client, LocalCluster
 from polars.testing import assert_frame_equal
+from polars_otb.batch import _cluster, _shuffle
 
 
 @pytest.fixture(scope="module")
@@ -60,6 +62,36 @@ def test_a_cluster_gives_the_bytes_of_one_process(client, tmp_path):
     )
     with pytest.raises(otb.batch.DataError, match=r"rows.parquet, segment g=\d+: column 'y' holds"):
         otb.batch.fit(path, otb.Linear("y", "a", bounds=(0, 1)), by="g", executor=client)
+
+
+def test_predictions_backtests_and_folders_are_those_of_one_process(client, tmp_path, monkeypatch):
+    monkeypatch.setattr(_shuffle, "FAN_OUT", 2)
+    monkeypatch.setattr(_shuffle, "LOT_ROWS", 700)
+    monkeypatch.setattr(_cluster, "SHARE_BYTES", 50_000)
+    path, blend = write(DEFAULTS[0], tmp_path / "rows.parquet"), DEFAULTS[0].make()
+    models = otb.batch.fit(path, blend, by="g")
+    written = otb.batch.fit(path, blend, by="g", executor=client, into=tmp_path / "models")
+    assert len(list((tmp_path / "models").iterdir())) > 2
+    assert_frame_equal(written.sort("g").collect(), models)
+    again = otb.batch.fit(path, resume=tmp_path / "models", executor=client, into=tmp_path / "models")
+    assert_frame_equal(again.sort("g").collect(), otb.batch.fit(path, resume=models))
+    for source in (path, pl.read_parquet(path), pl.scan_parquet(path).filter(pl.col("g") > 2)):
+        for job in (
+            partial(otb.batch.predict, source, models),
+            partial(otb.batch.online, source, blend, by="g", order_by="t", delay=40, interval=0.9),
+        ):
+            assert_frame_equal(job(executor=client).collect(), job().collect())
+            assert_frame_equal(job(executor=client, into=tmp_path / "scored").collect(), job().collect())
+
+
+def test_a_path_means_the_client_s_file(client, tmp_path, monkeypatch):
+    for folder, case in [("here", DEFAULTS[0]), ("there", DEFAULTS[3])]:
+        (tmp_path / folder).mkdir()
+        write(case, tmp_path / folder / "rows.parquet")
+    client.run(os.chdir, tmp_path / "there")
+    monkeypatch.chdir(tmp_path / "here")
+    fit = partial(otb.batch.fit, "rows.parquet", DEFAULTS[0].make(), by="g")
+    assert_frame_equal(fit(executor=client), fit())
 
 
 def test_a_worker_killed_in_mid_run_changes_nothing(client, tmp_path):

@@ -143,7 +143,10 @@ def test_a_signal_stops_a_long_fit_and_leaves_the_old_file(number, tmp_path):
     with subprocess.Popen(
         [*COMMAND, *arguments], stderr=its_end, env=os.environ | {"TMPDIR": str(tmp_path)}
     ) as process:
-        assert b"0 of 50,000 rows" in os.read(terminal, 1000)
+        drawn = b""
+        while b"0 of 50,000 rows" not in drawn:
+            assert process.poll() is None
+            drawn += os.read(terminal, 1000)
         time.sleep(0.3)
         process.send_signal(number)
         assert process.wait(20) == (130 if number == signal.SIGINT else -number)

@@ -1,11 +1,16 @@
 """CSV as people save it: the clean file's values, or a message that names the cause."""
 
+import bz2
 import gzip
-from argparse import Namespace
+import lzma
+import re
 from datetime import datetime
 
 import pytest
-from polars_otb.cli._sources import Needs, read
+from polars_otb.cli._messages import with_flags
+from polars_otb.io import Files
+from polars_otb.io._reader import read
+from polars_otb.io._request import Needs
 
 CLEAN = "store,day,y,a\n007,2024-01-13,1234.5,2\nZ\u00fcrich,2024-02-01,,-0.25\nNA,2024-10-02,3,1\n"
 DAYS = [datetime(2024, 1, 13), datetime(2024, 2, 1), datetime(2024, 10, 2)]
@@ -23,13 +28,8 @@ def load(tmp_path):
     def load(content, needs=NEEDS, **options):
         path = tmp_path / "rows.csv"
         path.write_bytes(content.encode() if isinstance(content, str) else content)
-        defaults = dict.fromkeys(["encoding", "separator", "decimal", "date_format"]) | {"null_values": []}
-        return (
-            read([path], needs, Namespace(**defaults | options))
-            .select(needs.names)
-            .collect()
-            .to_dict(as_series=False)
-        )
+        rows = read(Files(path, **options), needs)
+        return rows.frame.with_columns(**rows.order).select(needs.names).collect().to_dict(as_series=False)
 
     return load
 
@@ -48,6 +48,10 @@ VARIANTS = {
         for encoding in ("utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32")
     },
     "gzip": gzip.compress(CLEAN.encode(), mtime=0),
+    "bzip2": bz2.compress(CLEAN.encode()),
+    "xz": lzma.compress(CLEAN.encode()),
+    "inches": CLEAN.replace("\n", ',24" monitor\n'),
+    "a code page in an unused column": CLEAN.encode().replace(b"\n", b",caf\xe9\n"),
     "crlf": CLEAN.replace("\n", "\r\n"),
     "cr": CLEAN.replace("\n", "\r"),
     "tabs": CLEAN.replace(",", "\t"),
@@ -103,15 +107,16 @@ def test_a_variant_reads_as_the_clean_file(load, content):
         (CLEAN.replace("2024-02-01", ""), "'day' has an empty cell", None),
         (with_days("2024-01-13", "soon", "2024-10-02"), "'soon' in column 'day'", None),
         (CLEAN.replace(",a\n", ",y\n"), "all match 'y'", None),
-        (CLEAN + "Total,2024-12-31,1237.5,2.75\n", "'Total', looks like a total", None),
-        (b"PK\x03\x04", "spreadsheet", None),
+        ("id,store,day,y,a\n1,x,1,2,3\nTotal,,1,2,3\n", "'Total', looks like a total", None),
+        (b"PK\x03\x04", "damaged or cut short", None),
         ("", "empty", None),
     ],
     ids=range(15),
 )
 def test_what_is_ambiguous_or_broken_is_refused_by_name(load, content, message, cure):
-    with pytest.raises(ValueError, match=f"rows.csv.*{message}"):
+    with pytest.raises(ValueError) as refusal:
         load(content)
+    assert re.search(f"rows.csv.*{message}", with_flags(str(refusal.value)))
     if cure:
         assert load(content, **cure)["y"][0] in (1234.5, 1234)
 
@@ -125,7 +130,29 @@ def test_a_category_that_may_mean_missing_needs_declaring(load):
     def needs(categories):
         return Needs([], [], [], "store", categories)
 
-    with pytest.raises(ValueError, match=r"'NA'.*--categories"):
+    with pytest.raises(ValueError, match=r"'NA'.*categories="):
         load(CLEAN, needs(None))
     assert load(CLEAN, needs(["NA", "007"]))["store"][2] == "NA"
     assert load(CLEAN, needs(["007"]))["store"][2] is None
+
+
+def test_a_segment_may_be_named_total(load):
+    assert load(CLEAN + "Total,2024-12-31,1237.5,2.75\n")["store"][-1] == "Total"
+
+
+@pytest.mark.parametrize(
+    ("spelled", "days"),
+    [
+        (["2023-Q4", "2024Q1", "Q2 2024"], [(2023, 10, 1), (2024, 1, 1), (2024, 4, 1)]),
+        (["2020-W53", "2021-W02", "2021-W10"], [(2020, 12, 28), (2021, 1, 11), (2021, 3, 8)]),
+        (["2023M12", "2024M2", "2024M10"], [(2023, 12, 1), (2024, 2, 1), (2024, 10, 1)]),
+        (["Dec 2023", "Feb 2024", "Oct 2024"], [(2023, 12, 1), (2024, 2, 1), (2024, 10, 1)]),
+    ],
+)
+def test_periods_are_times(load, spelled, days):
+    assert load(with_days(*spelled))["day"] == [datetime(*day) for day in days]
+
+
+def test_a_day_whose_two_readings_give_one_order_is_read(load):
+    days = load(with_days("03/04/2024", "03/05/2024", "03/06/2024"))["day"]
+    assert days == sorted(set(days))

@@ -49,3 +49,41 @@ def test_calibration_and_distributions():
     assert table["name"].to_list() == ["p", "q", "2 others"] and table["value"].sum() == pytest.approx(1)
     _, table = drawn(otb.plot.distribution(fit(gaussian.data(99), gaussian.make()), {"a": 0, "b": 0, "c": 0}))
     close(np.trapezoid(table["density"], table["y"]), 0.996, 1e-3)
+
+
+def scale(chart, channel):
+    specification = chart.to_dict()
+    return specification.get("layer", [specification])[0]["encoding"][channel]["scale"]
+
+
+def test_one_hopeless_expert_flattens_nothing_and_colours_stay():
+    frame = (
+        DEFAULTS[0]
+        .data(2000)
+        .with_columns(d=pl.col("y") + 500, week=pl.format("W{}", pl.int_range(2000) // 7))
+    )
+    blend = otb.Mixture("y", ["d", "c", "b", "a"], method="adaptive")
+    losses, weights = (draw(frame, blend, x="week") for draw in (otb.plot.cumulative_loss, otb.plot.weights))
+    svg, table = drawn(losses)
+    assert scale(losses, "y")["domain"][1] == table.filter(pl.col("name") != "d")["value"].max()
+    assert (
+        "Off the scale: d" in svg and "W0" in svg and scale(losses, "x")["domain"][:3] == ["W0", "W1", "W2"]
+    )
+    other_segment = otb.plot.weights(frame.with_columns(a="d", d="a"), blend)
+    assert scale(losses, "color") == scale(weights, "color") == scale(other_segment, "color")
+    close(drawn(weights)[1].group_by("x").agg(pl.sum("value"))["value"], 1)
+
+
+def test_an_intercept_does_not_set_the_scale():
+    frame = DEFAULTS[2].data(2000).with_columns(pl.col("y") + 1000)
+    assert max(map(abs, scale(otb.plot.weights(frame, otb.Linear("y", ["a", "b"])), "y")["domain"])) < 5
+
+
+def test_comparison_and_interval_charts():
+    frame = DEFAULTS[0].data(3000)
+    duel, band = otb.Comparison("y", "a", baseline="c"), otb.Interval("y", "a")
+    last = drawn(otb.plot.comparison(frame, duel))[1].row(-1, named=True)
+    assert 0 < last["lower"] < last["value"] < last["upper"]
+    svg, table = drawn(otb.plot.interval(frame, band))
+    covered = frame.select(band.summary(band.fit())).item()["coverage"]
+    assert table.height == 300 and f"covered {covered:.1%}" in svg

@@ -66,6 +66,10 @@ class Comparison(Estimator):
     _DOES = "compares two forecasts of"
     _INPUTS = ("forecast", "baseline", "by")
 
+    @property
+    def _time(self) -> Column | None:
+        return self.by
+
     def _spec_fields(self) -> dict[str, Any]:
         spec = super()._spec_fields()
         spec["settings"]["timed"] = self.by is not None

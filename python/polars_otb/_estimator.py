@@ -98,6 +98,11 @@ class Estimator:
         given = (getattr(self, name) for name in self._INPUTS)
         return tuple(each for value in given if value is not None for each in arguments.columns("", value))
 
+    @property
+    def _time(self) -> Column | None:
+        """The column that its rows must be sorted by, if it has one."""
+        return None
+
     def _constants(self, name: str) -> list[Slot]:
         """The slots of an argument that may be constant within a group, if it is given as columns."""
         value = getattr(self, name, None)

@@ -38,9 +38,13 @@ def _option(hint: Any) -> Option:
     return dataclasses.replace(option, choices=_choices(kind))  # type: ignore[no-any-return]
 
 
-@cache
 def options_of(cls: type) -> dict[str, Option]:
     """Each of an estimator's arguments that is declared with an `Option`."""
+    return _declared(cls)
+
+
+@cache
+def _declared(cls: Any) -> dict[str, Option]:
     hints = typing.get_type_hints(cls, include_extras=True)
     declared = (field.name for field in dataclasses.fields(cls) if "Option(" in repr(hints[field.name]))
     return {name: _option(hints[name]) for name in declared}

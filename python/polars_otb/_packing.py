@@ -47,6 +47,12 @@ class Slot:
             return pl.selectors.by_name(self.value, require_all=False).as_expr()
         return arguments.column(self.role, self.value)
 
+    @property
+    def column(self) -> str | None:
+        """The column's name, if the slot is just one column."""
+        expr = arguments.column(self.role, self.value)
+        return expr.meta.output_name() if expr.meta.is_column() else None
+
     @cached_property
     def described(self) -> dict[str, Any]:
         expr, name = arguments.column(self.role, self.value), arguments.name(self.value)

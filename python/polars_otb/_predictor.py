@@ -9,7 +9,7 @@ import polars as pl
 from polars_otb import _arguments as arguments
 from polars_otb._arguments import Column, Model
 from polars_otb._estimator import Estimator
-from polars_otb._packing import Role, pack
+from polars_otb._packing import Role, Slot, pack
 from polars_otb._timing import Delay, timing
 
 
@@ -20,6 +20,8 @@ class Predictor(Estimator):
     _PREDICTION: ClassVar[str] = "prediction"
     #: The loss that it is scored with, unless it has an argument for that.
     _LOSS: ClassVar[str] = "log"
+    #: The loss that suits its plain predictions.
+    _FORECAST_LOSS: ClassVar[str] = "squared"
 
     def _output(self, output: str, q: float | None) -> Any:
         """The core's form of `output` and `q`. Only a density has a choice."""
@@ -34,11 +36,20 @@ class Predictor(Estimator):
         slots, options["delay"] = timing(delay, by)
         return self._over_rows(function, slots, **options).alias(self._PREDICTION)
 
-    def _queries(self, output: Any) -> pl.Expr:
-        """The columns that a stored model reads."""
-        unread: tuple[Role, ...] = ("weight", "lo", "hi", "quantile")
+    def _unread(self, output: Any) -> tuple[Role, ...]:
+        """The roles that a stored model does without."""
         needs_target = self._CATEGORICAL or output in ("density", "log_density", "cdf")
-        return pack(self._lenient_slots, without=unread if needs_target else ("target", *unread))
+        return (
+            ("weight", "lo", "hi", "quantile")
+            if needs_target
+            else ("target", "weight", "lo", "hi", "quantile")
+        )
+
+    def _query_slots(self, output: Any) -> list[Slot]:
+        return [slot for slot in self._lenient_slots if slot.role not in self._unread(output)]
+
+    def _queries(self, output: Any) -> pl.Expr:
+        return pack(self._lenient_slots, without=self._unread(output))
 
     def online(
         self,

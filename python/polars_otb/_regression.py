@@ -119,6 +119,7 @@ class Logistic(_Regression):
 
     _PURPOSE = "estimate the probability of a 0/1 target"
     _DOES = "estimates the chance of"
+    _FORECAST_LOSS = "log"
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)

@@ -12,9 +12,9 @@ import polars as pl
 
 from polars_otb import _native
 from polars_otb._comparison import Comparison
-from polars_otb._interval import Interval
 from polars_otb._discrete import Discrete
 from polars_otb._estimator import BY_GROUP, Estimator
+from polars_otb._interval import Interval
 from polars_otb._mixture import Mixture
 from polars_otb._options import options_of
 from polars_otb._regression import Gaussian, Linear, Logistic

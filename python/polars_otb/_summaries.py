@@ -8,8 +8,9 @@ import polars as pl
 
 from polars_otb import _native
 from polars_otb._estimator import Estimator
-from polars_otb.batch._segments import MODEL, first_description, read_models
-from polars_otb.batch._stream import DataError, Frame, located
+from polars_otb.batch._models import MODEL, Models
+from polars_otb.batch._stream import located
+from polars_otb.io import DataError
 
 
 @dataclass(frozen=True)
@@ -20,23 +21,24 @@ class Summaries:
     labels: pl.Series
     #: The fields of `Estimator.summary`, row for row.
     summaries: pl.DataFrame
-    #: The name of the field that lists weights, coefficients or probabilities.
-    parameters: str
+    #: The name of the field that lists weights, coefficients or probabilities, if there is one.
+    parameters: str | None
 
 
-def summarise(models: Frame, delta: float) -> Summaries:
-    table, by = read_models(models, None)
-    estimator = first_description(table, by).estimator
+def labels_of(table: pl.DataFrame, by: list[str]) -> pl.Series:
+    texts = [pl.selectors.by_name(key).cast(pl.String).fill_null("(null)") for key in by]
+    label = pl.concat_str(texts, separator=" / ") if by else pl.lit("all rows")
+    return table.with_columns(label.alias(MODEL))[MODEL]
+
+
+def summarise(models: Models, delta: float) -> Summaries:
+    table, estimator = models.table, models.first.estimator
     try:
         summaries = table.select(estimator.summary(MODEL, delta)).unnest("summary")
     except pl.exceptions.ComputeError as error:
         # An expression cannot say which row it failed on, but the batch decoder can.
-        with located(table, by):
+        with located(table, models.by):
             _native.Scorer(estimator._call(), pl.Series(dtype=pl.Null), table[MODEL])
         raise DataError(str(error)) from None
-    texts = [pl.selectors.by_name(key).cast(pl.String).fill_null("(null)") for key in by]
-    labels = table.with_columns(
-        (pl.concat_str(texts, separator=" / ") if by else pl.lit("all rows")).alias(MODEL)
-    )
-    parameters = next(name for name, dtype in summaries.schema.items() if dtype == pl.List)
-    return Summaries(estimator, table[by], labels[MODEL], summaries, parameters)
+    parameters = next((name for name, dtype in summaries.schema.items() if dtype == pl.List), None)
+    return Summaries(estimator, table[models.by], labels_of(table, models.by), summaries, parameters)

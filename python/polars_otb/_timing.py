@@ -14,7 +14,7 @@ from polars_otb._packing import Slot
 
 Delay: TypeAlias = int | float | str | timedelta | pl.Expr | None
 
-_DURATION = re.compile(r"(\d+(ns|us|\u00b5s|ms|mo|[smhdwqy]))+")
+DURATION = re.compile(r"(\d+(ns|us|\u00b5s|ms|mo|[smhdwqy]))+")
 _MONTHS = re.compile(r"\d+(?:mo|q|y)")
 
 
@@ -37,7 +37,7 @@ def timing(delay: Delay, by: Column | None) -> tuple[list[Slot], float]:
 def _calendar(delay: str, by: Column | None) -> list[Slot]:
     if delay.startswith("-"):
         raise ValueError(f"delay must not be negative, but is {delay!r}")
-    if not _DURATION.fullmatch(delay):
+    if not DURATION.fullmatch(delay):
         raise ValueError(
             f"delay={delay!r} is not a duration such as '2d'; for a column, pass pl.col({delay!r})"
         )

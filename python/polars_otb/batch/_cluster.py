@@ -1,86 +1,214 @@
-"""The fitting pass split by segment among Dask workers. Dask runs a lost worker's share again."""
+"""The batch jobs on a Dask cluster. Each worker reads some files, and then takes some segments."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from typing import Any
+import copy
+import importlib
+import uuid
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import partial
+from itertools import accumulate
+from pathlib import Path
+from typing import Any, TypeAlias
 
 import polars as pl
 
 from polars_otb import _native
-from polars_otb._estimator import Estimator
-from polars_otb.batch._local import fit_locally
-from polars_otb.batch._segments import Segments
-from polars_otb.batch._stream import DataError
+from polars_otb.batch._backtest import Backtest
+from polars_otb.batch._fitting import Counts, Fit
+from polars_otb.batch._models import Models
+from polars_otb.batch._scoring import Scored, Scoring
+from polars_otb.batch._segments import comparable
+from polars_otb.batch._shuffle import ROW, SHARE, Future, as_bytes, gathered, is_sliceable, lots, route
+from polars_otb.batch._stream import Progress, visible
+from polars_otb.io import DataError
+from polars_otb.io._pieces import accept_any_time_zone
+from polars_otb.io._reader import Rows
+
+#: About how many bytes of rows a worker holds for one share of the segments.
+SHARE_BYTES = 256 << 20
+
+#: A share's rows: the pieces that were sent to it, or a query that it runs itself.
+Share: TypeAlias = list[bytes] | pl.LazyFrame
 
 
-def _fit_share(
-    share: int,
-    shares: int,
-    rows: pl.LazyFrame,
-    estimator: Estimator,
-    by: list[str],
-    order_by: list[str],
-    earlier: pl.DataFrame | None,
-) -> tuple[pl.DataFrame, int]:
-    """Fits the segments of one share, on a worker. Returns their models and their rows' number."""
-    counts: list[int] = []
-    mine = (
-        _share(Segments(by, rows.collect_schema(), None if earlier is None else earlier.clear()), shares)
-        == share
-    )
-    return fit_locally(rows.filter(mine), estimator, by, order_by, earlier, counts.append), sum(counts)
+@dataclass(frozen=True)
+class Delivery:
+    """What a worker does with a part of the result: it writes it to `folder`, or else sends it back."""
 
+    folder: Path | None = None
 
-def _share(segments: Segments, shares: int) -> pl.Expr:
-    return pl.struct(segments.expressions()).hash(0) % shares
-
-
-def fit_on_cluster(
-    client: Any,
-    rows: pl.LazyFrame,
-    estimator: Estimator,
-    by: list[str],
-    order_by: list[str],
-    earlier: pl.DataFrame | None,
-    progress: Callable[[int], None] | None,
-) -> pl.DataFrame:
-    # Shares are decided by Polars' hash, which is stable only within a version.
-    versions = client.run(_versions)
-    if not versions:
-        raise DataError("the cluster has no workers; start some, or wait for them with wait_for_workers()")
-    if set(versions.values()) != {_versions()}:
-        raise DataError(
-            f"every worker needs these versions of polars and polars-otb, {_versions()}, "
-            f"but they have {versions}"
-        )
-    shares = len(versions)
-    owner = _share(Segments(by, rows.collect_schema(), earlier), shares)
-    futures = [
-        client.submit(
-            _fit_share,
-            share,
-            shares,
-            rows,
-            estimator,
-            by,
-            order_by,
-            None if earlier is None else earlier.filter(owner == share),
-            pure=False,
-        )
-        for share in range(shares)
-    ]
-    try:
-        parts: list[pl.DataFrame] = []
-        for future in futures:
-            models, learned = future.result()
-            parts.append(models)
-            if progress:
-                progress(learned)
-    finally:
-        client.cancel(futures)
-    return pl.concat(parts)
+    def __call__(self, number: int, rows: pl.DataFrame) -> pl.DataFrame:
+        rows = rows[visible(rows.columns)]
+        if self.folder is None:
+            return rows
+        # A task that is run again must not leave half a file.
+        draft = self.folder / f".{uuid.uuid4().hex}"
+        rows.write_parquet(draft)
+        draft.replace(self.folder / f"part-{number:05}.parquet")
+        return rows.clear()
 
 
 def _versions() -> tuple[str, str]:
     return pl.__version__, _native.__version__
+
+
+def _check_running(stop: Any, _: int) -> None:
+    if stop.is_set():
+        raise DataError("the job was stopped")
+
+
+def _rows(share: Share) -> pl.LazyFrame | pl.DataFrame:
+    accept_any_time_zone()
+    return (share if isinstance(share, pl.LazyFrame) else gathered(share)).drop(SHARE, strict=False)
+
+
+def _table(share: Share | None) -> pl.DataFrame | None:
+    return None if share is None else _rows(share).lazy().collect()
+
+
+def _fit_share(
+    job: Fit,
+    order: list[str],
+    deliver: Callable[..., pl.DataFrame],
+    check: Progress,
+    share: Share,
+    earlier: Share | None,
+) -> tuple[pl.DataFrame, Counts]:
+    models, counts = job.run(_rows(share).lazy(), order, _table(earlier), check)
+    return deliver(models), counts
+
+
+def _test_share(job: Backtest, check: Progress, size: int, share: Share, earlier: Share | None) -> bytes:
+    rows, models = _rows(share).lazy(), _table(earlier)
+    done = list(job.run(rows, models, check)) or [
+        pl.DataFrame(schema=job.result_schema(rows.collect_schema(), models))
+    ]
+    return as_bytes(pl.concat(done).with_columns((pl.col(ROW) // size).alias(SHARE)))
+
+
+def _in_order(deliver: Callable[..., pl.DataFrame], pieces: list[bytes]) -> tuple[pl.DataFrame, int]:
+    rows = gathered(pieces).sort(ROW)
+    return deliver(rows), rows.height
+
+
+def _score_lot(
+    job: Scoring, deliver: Callable[..., pl.DataFrame], lot: pl.LazyFrame
+) -> tuple[pl.DataFrame, Scored]:
+    rows, scored = job(gathered([lot]))
+    return deliver(rows), scored
+
+
+def _count(rows: pl.LazyFrame) -> int:
+    return int(rows.select(pl.len()).collect().item())
+
+
+class Cluster:
+    """One job's use of a Dask client."""
+
+    def __init__(self, client: Any, progress: Progress) -> None:
+        # Shares are decided by Polars' hash, which is stable only within a version.
+        versions = client.run(_versions)
+        if not versions:
+            raise DataError(
+                "the cluster has no workers; start some, or wait for them with wait_for_workers()"
+            )
+        if set(versions.values()) != {_versions()}:
+            raise DataError(
+                f"every worker needs these versions of polars and polars-otb, {_versions()}, "
+                f"but they have {versions}"
+            )
+        self._distributed = importlib.import_module("distributed")
+        self._client, self._workers, self._progress = client, len(versions), progress
+        self._submit = partial(client.submit, pure=False)
+        self._stop = self._distributed.Event(client=client)
+        self._check = partial(_check_running, self._stop)
+
+    @contextmanager
+    def _stopping(self, futures: list[Future]) -> Iterator[None]:
+        """Dask cannot cancel a task that has begun, so those are told to give up."""
+        try:
+            yield
+        except BaseException:
+            self._stop.set()
+            self._client.cancel(futures)
+            raise
+
+    def _results(self, futures: list[Future], observe: Callable[[Any], None]) -> list[Any]:
+        """The results in order. The first error ends the job, whichever task has it."""
+        with self._stopping(futures):
+            for future in self._distributed.as_completed(futures, loop=self._client.loop):
+                observe(future.result()[1])
+            return [future.result() for future in futures]
+
+    def _shares(
+        self, rows: Rows, by: list[str], earlier: Models | None, is_split: bool = True
+    ) -> tuple[list[tuple[Any, Any]], int]:
+        """Each share's rows, numbered in `ROW`, and its models; and the count of all rows, if known."""
+        schema = rows.frame.collect_schema()
+        stored = schema if earlier is None else earlier.rows.frame.collect_schema()
+        runs = lots(rows, self._workers) if is_sliceable(rows) else []
+        total = sum(length for _, length in runs)
+        count = max(self._workers, 8 * len(schema) * total // SHARE_BYTES) if by and is_split else 1
+
+        def owner(own: pl.Schema, other: pl.Schema) -> pl.Expr:
+            keys = [comparable(key, own[key], other[key]) for key in by]
+            return (pl.struct(keys).hash(0) % count if by else pl.lit(0)).cast(pl.Int64).alias(SHARE)
+
+        def marked(lot: pl.LazyFrame, first: int) -> pl.LazyFrame:
+            return lot.with_row_index(ROW).with_columns(
+                pl.col(ROW).cast(pl.Int64) + first, owner(schema, stored)
+            )
+
+        shares: list[Any]
+        if runs:
+            firsts = accumulate((length for _, length in runs), initial=0)
+            shares = route(
+                self._submit,
+                [marked(lot, first) for (lot, _), first in zip(runs, firsts, strict=False)],
+                range(count),
+            )
+        else:
+            shares = [marked(rows.frame, 0).filter(pl.col(SHARE) == share) for share in range(count)]
+        if earlier is None:
+            return [(share, None) for share in shares], total
+        models = [lot.with_columns(owner(stored, schema)) for lot, _ in lots(earlier.rows, self._workers)]
+        return list(zip(shares, route(self._submit, models, range(count)), strict=True)), total
+
+    def fit(
+        self, job: Fit, rows: Rows, earlier: Models | None, deliver: Delivery
+    ) -> tuple[list[pl.DataFrame], Counts]:
+        order = list(rows.order.values())
+        futures = [
+            self._submit(_fit_share, job, order, partial(deliver, number), self._check, *share)
+            for number, share in enumerate(self._shares(rows, job.by, earlier)[0])
+        ]
+        results = self._results(futures, lambda counts: self._progress(counts.learned + counts.skipped))
+        return [models for models, _ in results], sum((counts for _, counts in results), Counts())
+
+    def backtest(
+        self, job: Backtest, rows: Rows, earlier: Models | None, deliver: Delivery
+    ) -> list[pl.DataFrame]:
+        shares, total = self._shares(rows, job.by, earlier, is_split=not job.stages[0].pool)
+        total = total or self._submit(_count, rows.frame).result()
+        size = -(-total // len(shares)) or 1
+        done = [self._submit(_test_share, job, self._check, size, *share) for share in shares]
+        parts = route(self._submit, done, range(len(shares)))
+        futures = [
+            self._submit(_in_order, partial(deliver, number), part) for number, part in enumerate(parts)
+        ]
+        del shares, done, parts  # Dask frees a piece once nothing here refers to it.
+        return [rows for rows, _ in self._results(futures, self._progress)]
+
+    def predict(
+        self, job: Scoring, rows: Rows, deliver: Delivery, observe: Callable[[Scored], None]
+    ) -> list[pl.DataFrame]:
+        """Every worker gets all the models, and no row moves."""
+        shared = self._submit(copy.copy, job)
+        runs = [lot for lot, _ in lots(rows, self._workers)] if is_sliceable(rows) else [rows.frame]
+        futures = [
+            self._submit(_score_lot, shared, partial(deliver, number), lot) for number, lot in enumerate(runs)
+        ]
+        return [rows for rows, _ in self._results(futures, observe)]

@@ -2,67 +2,111 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
-from typing import Any
+import dataclasses
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, overload
 
 import polars as pl
 
-from polars_otb import _native
 from polars_otb._estimator import Estimator
-from polars_otb._packing import pack
-from polars_otb.batch._cluster import fit_on_cluster
-from polars_otb.batch._local import fit_locally
-from polars_otb.batch._segments import MODEL, Segments, first_description, names, read_models
-from polars_otb.batch._stream import (
-    PACKED,
-    DataError,
-    Frame,
-    check_rowwise,
-    empty,
-    lazy,
-    located,
-    prototype,
-    with_predictions,
-)
+from polars_otb._packing import Slot
+from polars_otb._predictor import Predictor
+from polars_otb._timing import Delay
+from polars_otb.batch._backtest import Backtest, Stage
+from polars_otb.batch._fitting import Fit, check_pooling
+from polars_otb.batch._models import Models, read_models
+from polars_otb.batch._runs import Run, scan_parts
+from polars_otb.batch._scoring import Scoring
+from polars_otb.batch._sources import Frame, names, needs_of, rows_of, with_seen_categories
+from polars_otb.batch._stream import Progress, unobserved
+from polars_otb.io import DataError
+from polars_otb.io._reader import Rows
+from polars_otb.io._replacing import whole_folder
+from polars_otb.io._request import Location
+
+Names = str | Iterable[str] | None
 
 
-def stored_estimator(models: pl.DataFrame, by: list[str]) -> Estimator:
-    """The estimator that a table of models carries."""
-    stored = first_description(models, by)
-    if stored.computed:
-        raise DataError(
-            "the models were fitted on computed columns, which their names do not rebuild; "
-            "pass estimator= in Python, or fit on stored columns"
-        )
-    return stored.estimator
+def predictor(estimator: Estimator) -> Predictor:
+    if not isinstance(estimator, Predictor):
+        raise DataError(f"a {type(estimator).__name__} predicts nothing; read its summary instead")
+    return estimator
 
 
+def _rows(
+    frame: Frame,
+    estimator: Estimator,
+    slots: Sequence[Slot],
+    by: list[str],
+    order_by: Names,
+    earlier: Models | None,
+    **changes: Any,
+) -> Rows:
+    stored = earlier and earlier.first_if_any
+    needs = needs_of(estimator, slots, by, names(order_by), stored.texts if stored else ())
+    return rows_of(frame, dataclasses.replace(needs, lenient_order=True, **changes))
+
+
+def _pools(pool: bool | None, earlier: Models | None) -> bool:
+    stored = earlier and earlier.first_if_any
+    return bool(stored and stored.pooled) if pool is None else pool
+
+
+def _run(
+    work: Callable[[Run], pl.LazyFrame],
+    executor: Any,
+    into: Location | None,
+    progress: Progress | None = None,
+) -> pl.LazyFrame:
+    run = Run(executor, progress=progress or unobserved)
+    if into is None:
+        return work(run)
+    with whole_folder(into) as (draft, final):
+        work(dataclasses.replace(run, folder=draft))
+    return scan_parts(final)
+
+
+@overload
 def fit(
+    frame: Frame, estimator: Estimator | None = ..., *, into: Location, **options: Any
+) -> pl.LazyFrame: ...
+@overload
+def fit(
+    frame: Frame, estimator: Estimator | None = ..., *, into: None = ..., **options: Any
+) -> pl.DataFrame: ...
+def fit(  # type: ignore[misc]
     frame: Frame,
     estimator: Estimator | None = None,
     *,
-    by: str | Iterable[str] | None = None,
-    order_by: str | Iterable[str] | None = None,
+    by: Names = None,
+    order_by: Names = None,
     resume: Frame | None = None,
+    pool: bool | None = None,
     executor: Any = None,
-    progress: Callable[[int], None] | None = None,
-) -> pl.DataFrame:
+    into: Location | None = None,
+    progress: Progress | None = None,
+) -> pl.DataFrame | pl.LazyFrame:
     """Fits a model for each segment, byte for byte the one that `Estimator.fit` gives.
 
     Parameters
     ----------
     frame
-        A frame, or a path, glob or folder of Parquet files.
+        A Polars, pandas or Arrow frame; or paths, globs or folders, with `otb.io.Files` for options.
     estimator
-        May be left out with `resume`, whose models carry theirs.
+        May be left out with `resume`, whose models carry theirs. New categories then join it.
     by
         The key columns. Null is a key like any other. With `resume` the default is its keys.
     order_by
         Learn the rows in this order instead of the frame's. Unsorted rows go through temporary files.
     resume
         An earlier result, or its file. Its segments go on, or are kept; new ones start afresh.
+    pool
+        Let the segments learn from each other, as `pool` does. Pooled models stay so by default.
     executor
-        A Dask ``distributed.Client``. The segments are split among its workers, which read `frame`.
+        A Dask ``distributed.Client``, whose workers divide the files and then the segments.
+    into
+        A folder for the result, which workers then write themselves. It is replaced when the job is
+        done, and the result is a LazyFrame that reads it.
     progress
         Called with the number of rows that have been learned since the last call.
 
@@ -78,39 +122,38 @@ def fit(
     >>> otb.batch.predict(df, models).collect()["prediction"].to_list()
     [0.75, 1.5, 1.5]
     """
-    rows, order = lazy(frame), names(order_by)
-    earlier, keys = (None, names(by)) if resume is None else read_models(resume, by)
+    earlier = None if resume is None else read_models(resume, by)
+    if earlier is None and estimator is None:
+        raise TypeError("fit() needs an estimator, or resume= with models that carry one")
+    job = Fit(estimator or earlier.estimator, earlier.by if earlier else names(by), earlier is not None)  # type: ignore[union-attr]
+    rows = _rows(frame, job.estimator, job.slots, job.by, order_by, earlier)
     if estimator is None:
-        if earlier is None:
-            raise TypeError("fit() needs an estimator, or resume= with models that carry one")
-        estimator = stored_estimator(earlier, keys)
-    estimator._require_horizon()
-    check_rowwise(estimator, rows)
-    if executor is None or not keys:
-        models = fit_locally(rows, estimator, keys, order, earlier, progress)
-    else:
-        models = fit_on_cluster(executor, rows, estimator, keys, order, earlier, progress)
-    return models.sort(pl.selectors.by_name(keys), nulls_last=True) if keys else models
+        job = dataclasses.replace(job, estimator=with_seen_categories(job.estimator, rows.frame))
+    models = _run(lambda run: run.fit(job, rows, earlier, _pools(pool, earlier))[0], executor, into, progress)
+    return models.collect() if into is None else models
 
 
 def predict(
     frame: Frame,
     models: Frame,
     *,
-    by: str | Iterable[str] | None = None,
+    by: Names = None,
     estimator: Estimator | None = None,
     output: str = "mean",
     q: float | None = None,
-    name: str = "prediction",
+    name: str | None = None,
+    executor: Any = None,
+    into: Location | None = None,
 ) -> pl.LazyFrame:
     """The frame, rows in order, with each row's prediction from its segment's model.
 
-    A row whose segment has no model gets a null. Each model is decoded once and never joined on.
+    A row whose segment has no model gets a null, or the population's prediction if the models are
+    pooled. Each model is decoded once and never joined on.
 
     Parameters
     ----------
     frame, models
-        Frames, or paths of Parquet files.
+        Frames or paths, as for `fit`.
     by
         The key columns. The default is every column of `models` but ``model``.
     estimator
@@ -118,73 +161,64 @@ def predict(
     output, q
         As for `Estimator.online`.
     name
-        The new column's name.
+        The new column's name. The default is ``prediction``, or ``interval`` for an `Interval`.
+    executor, into
+        As for `fit`. With either, the work is done at once.
     """
-    rows, (table, keys) = lazy(frame), read_models(models, by)
-    estimator = stored_estimator(table, keys) if estimator is None else estimator
-    check_rowwise(estimator, rows)
-    return score(rows, table, keys, estimator, estimator._output(output, q), name)
-
-
-def score(
-    rows: pl.LazyFrame,
-    models: pl.DataFrame,
-    by: list[str],
-    estimator: Estimator,
-    output: Any,
-    name: str,
-    observe: Callable[[pl.Series, int], None] | None = None,
-) -> pl.LazyFrame:
-    """`predict`, which shows `observe` each batch's predictions and how many rows had no model."""
-    models = models.drop_nulls(MODEL)
-    packed, segments = (
-        estimator._queries(output),
-        Segments(by, rows.collect_schema(), models),
+    stored = read_models(models, by)
+    learner = predictor(estimator or stored.estimator)
+    wanted = learner._output(output, q)
+    rows = _rows(frame, learner, learner._query_slots(wanted), stored.by, None, stored, others="typed")
+    job = Scoring(
+        learner, stored.by, wanted, name or learner._PREDICTION, rows.frame.collect_schema(), stored.table
     )
-    with located(models, by):
-        scorer = _native.Scorer(
-            estimator._call(estimator._lenient_slots, output=output), prototype(rows, packed), models[MODEL]
-        )
-
-    def apply(batch: pl.DataFrame) -> pl.Series:
-        numbers = segments.number(batch, grow=False)
-        with located(batch, by):
-            predictions = scorer.predict(numbers, batch[PACKED])
-        if observe:
-            observe(predictions, int((numbers >= models.height).sum()))
-        return predictions
-
-    return with_predictions(rows, packed, name, lambda: apply)
+    return _run(lambda run: run.predict(job, rows), executor, into)
 
 
 def online(
     frame: Frame,
     estimator: Estimator,
     *,
-    by: str | Iterable[str] | None = None,
+    by: Names = None,
+    order_by: Names = None,
+    delay: Delay = None,
+    served: bool = False,
+    pool: bool | None = None,
+    resume: Frame | None = None,
+    interval: float | None = None,
     output: str = "mean",
     q: float | None = None,
-    name: str = "prediction",
+    name: str | None = None,
+    executor: Any = None,
+    into: Location | None = None,
 ) -> pl.LazyFrame:
-    """The frame, rows in order, with each row's prediction from its segment's earlier rows.
+    """A backtest: the frame, rows in order, with each row's prediction from its segment's earlier rows.
 
-    The values are those of ``estimator.online().over(by)``. The parameters are those of `predict`.
+    The values are those of ``estimator.online(by=order_by, delay=delay).over(by)`` on the sorted rows.
+    The parameters not listed here are those of `fit` and `predict`.
+
+    Parameters
+    ----------
+    order_by
+        The time. Rows with equal times never see each other's labels.
+    delay
+        As for `Estimator.online`: in rows, or along `order_by` if that is one column.
+    served
+        Predict with the model that `fit` would have stored, as `Estimator.averaged` does and as a
+        nightly job would, and not with the online learner.
+    pool
+        Pool the stored models at each time. No row sees a later label of any segment.
+    interval
+        The level of an `Interval` around the predictions, in two columns that end in ``_lower`` and
+        ``_upper``.
     """
-    rows, keys = lazy(frame), names(by)
-    estimator._require_horizon()
-    check_rowwise(estimator, rows)
-    packed, call = pack(estimator._slots), estimator._call(delay=1, output=estimator._output(output, q))
-
-    def start() -> Callable[[pl.DataFrame], pl.Series]:
-        segments = Segments(keys, rows.collect_schema())
-        with located(empty(rows), keys):
-            follower = _native.Follower(call, prototype(rows, packed), pl.Series(dtype=pl.Binary))
-
-        def follow(batch: pl.DataFrame) -> pl.Series:
-            with located(batch, keys):
-                return follower.predict(segments.number(batch), batch[PACKED])[0]
-
-        return follow
-
-    start()  # Reports unusable columns now rather than when the frame is collected.
-    return with_predictions(rows, packed, name, start)
+    learner, earlier = predictor(estimator), None if resume is None else read_models(resume, by)
+    keys, slots = (earlier.by, learner._lenient_slots) if earlier else (names(by), learner._slots)
+    rows = _rows(
+        frame, learner, slots, keys, order_by, earlier, others="typed", exact_times=delay is not None
+    )
+    if pools := _pools(pool, earlier):
+        check_pooling(learner)
+    stage = Stage(learner, name or learner._PREDICTION, learner._output(output, q), served, pools)
+    job = Backtest(keys, rows.order, delay, [stage], interval)
+    return _run(lambda run: run.backtest(job, rows, earlier), executor, into)

@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import struct
 import tempfile
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 
 import polars as pl
 
 from polars_otb import _native
-from polars_otb.batch._stream import batches
+from polars_otb.batch._stream import Batches, batches, joined
+from polars_otb.io._request import HIDDEN
 
 #: About how many bytes of rows are sorted in memory at a time.
 BUCKET_BYTES = 32 << 20
@@ -18,7 +19,7 @@ BUCKET_BYTES = 32 << 20
 SAMPLES = 64
 #: The most ranges that rows are dealt into at once. More would make the pieces too small to write fast.
 FAN_OUT = 128
-_BUCKET = "__otb_bucket"
+_BUCKET, _PLACE = f"{HIDDEN}bucket", f"{HIDDEN}place"
 _LENGTH = struct.Struct("<Q")
 
 
@@ -27,7 +28,7 @@ def _comparable(rows: pl.DataFrame, order_by: list[str]) -> pl.DataFrame:
     return columns.with_columns(pl.selectors.categorical().cast(pl.String))
 
 
-def _survey(frame: pl.LazyFrame, order_by: list[str], bucket_rows: int) -> list[bytes] | None:
+def _survey(frame: pl.LazyFrame | pl.DataFrame, order_by: list[str], bucket_rows: int) -> list[bytes] | None:
     """Keys that cut the rows into buckets, or `None` if the rows are in order already."""
     samples: list[pl.Series] = []
     last, in_order = None, True
@@ -53,23 +54,9 @@ def _pieces(path: Path) -> Iterator[pl.DataFrame]:
     path.unlink()
 
 
-def _joined(pieces: Iterable[pl.DataFrame], rows: int) -> Iterator[pl.DataFrame]:
-    """Neighbouring pieces as one, until they have that many rows."""
-    held: list[pl.DataFrame] = []
-    count = 0
-    for piece in pieces:
-        held.append(piece)
-        count += piece.height
-        if count >= rows:
-            piece, held, count = pl.concat(held, rechunk=True), [], 0
-            yield piece
-    if held:
-        yield pl.concat(held, rechunk=True)
-
-
 def _deal(pieces: Iterable[pl.DataFrame], order_by: list[str], edges: list[bytes], folder: str) -> None:
     """Appends each row to its bucket's file. A key equal to an edge has an odd bucket of its own."""
-    for piece in pieces:
+    for piece in map(pl.DataFrame.rechunk, pieces):
         buckets = _native.sort_bucket(_comparable(piece, order_by), edges).alias(_BUCKET)
         parts = piece.with_columns(buckets).partition_by(_BUCKET, as_dict=True, include_key=False)
         for (bucket,), part in parts.items():
@@ -87,21 +74,40 @@ def _sorted(
         return
     step = len(edges) // FAN_OUT + 1
     with tempfile.TemporaryDirectory(prefix="otb-sort-") as folder:
-        _deal(_joined(pieces, bucket_rows), order_by, edges[step - 1 :: step], folder)
+        _deal(joined(pieces, lambda: bucket_rows), order_by, edges[step - 1 :: step], folder)
         for path in sorted(Path(folder).iterdir(), key=lambda path: int(path.name)):
             position, tied = divmod(int(path.name), 2)
             if tied:
-                yield from _joined(_pieces(path), bucket_rows)
+                yield from joined(_pieces(path), lambda: bucket_rows)
             else:
                 within = edges[position * step : (position + 1) * step - 1]
                 yield from _sorted(_pieces(path), order_by, within, bucket_rows)
 
 
-def ordered_batches(frame: pl.LazyFrame, order_by: list[str], columns: int) -> Iterator[pl.DataFrame]:
-    """The frame's rows, of about `columns` numbers each, sorted by `order_by` with ties in order.
+def _bucket_rows(frame: pl.LazyFrame | pl.DataFrame) -> int:
+    schema = frame.collect_schema()
+    row_bytes = sum(8 if dtype.is_numeric() or dtype.is_temporal() else 16 for dtype in schema.values())
+    return max(BUCKET_BYTES // row_bytes, 1)
+
+
+def ordered_batches(frame: pl.LazyFrame | pl.DataFrame, order_by: list[str]) -> Batches:
+    """The frame's rows sorted by `order_by`, with ties in order.
 
     Unsorted rows are dealt into temporary files by ranges of the key, and each file is then sorted.
     """
-    bucket_rows = max(BUCKET_BYTES // (8 * columns), 1)
+    bucket_rows = _bucket_rows(frame)
     edges = _survey(frame, order_by, bucket_rows) if order_by else None
     return batches(frame) if edges is None else _sorted(batches(frame), order_by, edges, bucket_rows)
+
+
+def in_place(frame: pl.LazyFrame, order_by: list[str], work: Callable[[Batches], Batches]) -> Batches:
+    """What `work` makes of the sorted rows, back in the frame's order. It must keep each row."""
+    bucket_rows = _bucket_rows(frame)
+    edges = _survey(frame, order_by, bucket_rows) if order_by else None
+    if edges is None:
+        return work(batches(frame))
+    starts = pl.int_range(bucket_rows, frame.select(pl.len()).collect().item(), bucket_rows, eager=True)
+    numbered = frame.with_row_index(_PLACE).cast({_PLACE: pl.Int64})
+    done = work(_sorted(batches(numbered), order_by, edges, bucket_rows))
+    back = _sorted(done, [_PLACE], _native.sort_key(starts.to_frame()).to_list(), bucket_rows)
+    return (batch.drop(_PLACE) for batch in back)

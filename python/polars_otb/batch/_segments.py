@@ -2,59 +2,37 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
-
 import polars as pl
+import polars.selectors as cs
 
 from polars_otb import _native
-from polars_otb._stored import Stored, describe
-from polars_otb.batch._stream import FILE, DataError, Frame, lazy, located
-
-MODEL = "model"
-TEXT_TYPES = (pl.String, pl.Categorical, pl.Enum)
+from polars_otb.batch._models import MODEL
+from polars_otb.io import DataError, _keys
 
 
-def names(columns: str | Iterable[str] | None) -> list[str]:
-    listed = [columns] if isinstance(columns, str) else list(columns or ())
-    if not all(isinstance(name, str) for name in listed):
-        raise TypeError(f"batch jobs take column names here, not {columns!r}")
-    return listed
+def comparable(key: str, own: pl.DataType, other: pl.DataType) -> pl.Expr:
+    """A key of type `own` in a form that it shares with an equal one of type `other`."""
+    shared = _keys.shared_type([own, other])
+    if shared is None:
+        return _keys.as_text(key, own)
+    # Text does not depend on how a batch numbers its categories, and Int64 is looked up fastest.
+    widest = pl.String() if shared in _keys.TEXT_TYPES else _keys.shared_type([shared, pl.Int64()])
+    return cs.by_name(key).cast(widest or shared)
 
 
-def read_models(models: Frame, by: str | Iterable[str] | None) -> tuple[pl.DataFrame, list[str]]:
-    """A table of models and its keys, which are all of its other columns unless `by` names them."""
-    table = lazy(models).collect()
-    if table.schema.get(MODEL) != pl.Binary:
-        raise DataError(f"a table of models has a Binary column '{MODEL}', but this one has {table.columns}")
-    keys = [name for name in table.columns if name not in (MODEL, FILE)] if by is None else names(by)
-    if missing := [key for key in keys if key not in table.columns]:
-        raise DataError(f"the models have no column {missing[0]!r}; pass the keys that they were fitted by")
-    return table, keys
-
-
-def first_description(models: pl.DataFrame, by: list[str]) -> Stored:
-    """What the first model says of how it was fitted."""
-    row = models[MODEL].is_not_null().arg_max()
-    if row is None or models[MODEL][row] is None:
-        raise DataError("the table holds no model, and so no estimator; fit one first")
-    with located(models, by, row):
-        try:
-            return describe(models[MODEL][row])
-        except ValueError as error:
-            raise ValueError(*error.args, 0) from None
-
-
-def _common_type(key: str, first: pl.DataType, second: pl.DataType) -> pl.DataType:
-    if first == second or second == pl.Null:
-        return first
-    if first == pl.Null:
-        return second
-    if first.is_integer() and second.is_integer():
-        return pl.Int128() if pl.UInt64 in (first, second) or pl.Int128 in (first, second) else pl.Int64()
-    # Text stands for these without loss, and it is how a CSV file delivers them.
-    if all(dtype.is_integer() or dtype in (*TEXT_TYPES, pl.Date, pl.Boolean) for dtype in (first, second)):
-        return pl.String()
-    raise DataError(f"key '{key}' is {first} in the data but {second} in the models; cast one to the other")
+def _appended(stored: pl.Series, new: pl.Series) -> pl.Series:
+    """The models' keys and then the new ones, in the models' type if that holds them."""
+    if stored.dtype == new.dtype:
+        return pl.concat([stored, new])
+    old_texts, texts = (
+        keys.to_frame("key").select(_keys.as_text("key", keys.dtype)) for keys in (stored, new)
+    )
+    if _keys.fitting_type(texts.to_series(), [stored.dtype]) is not None:
+        return pl.concat([stored, texts.select(_keys.from_text("key", stored.dtype)).to_series()])
+    if (shared := _keys.shared_type([stored.dtype, new.dtype])) is not None:
+        return pl.concat([stored.cast(shared), new.cast(shared)])
+    kept = stored.cast(pl.String) if stored.dtype in _keys.TEXT_TYPES else old_texts.to_series()
+    return pl.concat([kept, texts.to_series()]).alias(stored.name)
 
 
 class Segments:
@@ -65,32 +43,46 @@ class Segments:
             raise DataError(f"the keys {by} must differ from each other and from '{MODEL}'; rename one")
         if missing := [key for key in by if key not in schema]:
             raise DataError(f"the data have no column {missing[0]!r} to segment by")
+        self._by, self._index, self.count = by, _native.KeyIndex(), 0
+        self._stored = None if models is None else models[by]
+        self._new = [pl.DataFrame(schema={key: schema[key] for key in by})]
         stored = schema if models is None else models.schema
-        self.types = {key: _common_type(key, schema[key], stored[key]) for key in by}
-        self._index = _native.KeyIndex()
-        self._keys = [self.comparable(pl.DataFrame(schema=schema))]
-        if models is not None and self.number(models).n_unique() < models.height:
-            raise DataError(f"several models share one value of the keys {by}; name all the keys")
+        self._comparable = [comparable(key, schema[key], stored[key]) for key in by]
+        if models is not None:
+            self._add_stored(models, schema)
 
-    def comparable(self, rows: pl.DataFrame) -> pl.DataFrame:
-        """The keys in a form that does not depend on how a batch numbers its categories."""
-        if not self.types:
-            return pl.zeros(rows.height, pl.UInt8, eager=True).to_frame()
-        return rows.select(self.expressions())
+    def _add_stored(self, models: pl.DataFrame, schema: pl.Schema) -> None:
+        keys = self._select(models, [comparable(key, models.schema[key], schema[key]) for key in self._by])
+        self.count = len(self._index.add(keys)[1])
+        if self.count < models.height:
+            # Models may hold both '101' and '101.0'. Each then keeps its own spelling.
+            texts = [key for key in self._by if models.schema[key] in _keys.TEXT_TYPES]
+            self._index = _native.KeyIndex()
+            self.count = len(
+                self._index.add(keys.with_columns(models[key].cast(pl.String) for key in texts))[1]
+            )
+        if self.count < models.height:
+            raise DataError(f"several models share one value of the keys {self._by}; name all the keys")
 
-    def expressions(self) -> list[pl.Expr]:
-        return [
-            pl.selectors.by_name(key).cast(pl.String if dtype in TEXT_TYPES else dtype)
-            for key, dtype in self.types.items()
-        ]
+    @staticmethod
+    def _select(rows: pl.DataFrame, keys: list[pl.Expr]) -> pl.DataFrame:
+        return rows.select(keys) if keys else pl.zeros(rows.height, pl.Int64, eager=True).to_frame()
 
-    def number(self, rows: pl.DataFrame, *, grow: bool = True) -> pl.Series:
-        keys = self.comparable(rows)
-        segments, new_rows = self._index.segments(keys, grow)
-        if grow and len(new_rows):
-            self._keys.append(keys[new_rows])
+    def add(self, rows: pl.DataFrame) -> pl.Series:
+        """Each row's segment, which may be a new one."""
+        segments, new_rows = self._index.add(self._select(rows, self._comparable))
+        if self._by and len(new_rows):
+            self._new.append(rows[self._by][new_rows])
+        self.count += len(new_rows)
         return segments
 
-    def keys(self) -> pl.DataFrame:
-        """A row for each segment, in their numbers' order."""
-        return pl.concat(self._keys, rechunk=True).cast(self.types)  # type: ignore[arg-type]
+    def find(self, rows: pl.DataFrame) -> pl.Series:
+        """Each row's segment, or a number past `count` if it has none."""
+        return self._index.find(self._select(rows, self._comparable))
+
+    def keys(self) -> list[pl.Series]:
+        """Each key, with a row for each segment in their numbers' order."""
+        new = pl.concat(self._new, rechunk=True)
+        return [
+            new[key] if self._stored is None else _appended(self._stored[key], new[key]) for key in self._by
+        ]

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from typing import TypeAlias
@@ -10,58 +9,44 @@ from typing import TypeAlias
 import polars as pl
 from polars.io.plugins import register_io_source
 
-from polars_otb._estimator import Estimator
-from polars_otb._lineage import is_rowwise
+from polars_otb.io import DataError
+from polars_otb.io._request import FILE, HIDDEN
 
-Frame: TypeAlias = pl.LazyFrame | pl.DataFrame | str | os.PathLike[str]
+Batches: TypeAlias = Iterator[pl.DataFrame]
+#: Called with the number of rows done since the last call.
+Progress: TypeAlias = Callable[[int], None]
 
 BATCH_ROWS = 100_000
-#: A column of this name says which file a row came from. It appears only in error messages.
-FILE = "__otb_file"
-PACKED = "__otb_packed"
+#: A frame that is in memory already comes in slices of this many batches, which cost nothing to make.
+_SLICE_BATCHES = 20
 
 
-class DataError(pl.exceptions.ComputeError, ValueError):
-    """Rows or models that a batch job cannot use."""
+def unobserved(_: object) -> None:
+    """The `Progress` of a job that nobody watches."""
 
 
-def lazy(frame: Frame) -> pl.LazyFrame:
-    """A path, glob or folder is read as Parquet."""
-    if isinstance(frame, pl.LazyFrame | pl.DataFrame):
-        return frame.lazy()
-    return pl.scan_parquet(os.fspath(frame), include_file_paths=FILE)
-
-
-def batches(frame: pl.LazyFrame) -> Iterator[pl.DataFrame]:
+def batches(frame: pl.LazyFrame | pl.DataFrame) -> Batches:
+    if isinstance(frame, pl.DataFrame):
+        return frame.iter_slices(_SLICE_BATCHES * BATCH_ROWS)
     return iter(frame.collect_batches(chunk_size=BATCH_ROWS, maintain_order=True, lazy=True))
 
 
-def empty(frame: pl.LazyFrame) -> pl.DataFrame:
-    """The frame's columns with no rows, without running it."""
-    return pl.DataFrame(schema=frame.collect_schema())
+def joined(pieces: Iterable[pl.DataFrame], rows: Callable[[], int]) -> Batches:
+    """Neighbouring pieces as one, until they have as many rows as `rows` then asks for."""
+    held: list[pl.DataFrame] = []
+    count = 0
+    for piece in pieces:
+        held.append(piece)
+        count += piece.height
+        if count >= rows():
+            piece, held, count = pl.concat(held), [], 0
+            yield piece
+    if held:
+        yield pl.concat(held)
 
 
-def prototype(frame: pl.LazyFrame, packed: pl.Expr) -> pl.Series:
-    """The packed columns with no rows, from which the core learns their names and types."""
-    columns = empty(frame.select(packed)).to_series()
-    for field, dtype in columns.struct.schema.items():
-        if isinstance(dtype, pl.BaseExtension):
-            name = field.partition(":")[2] or field
-            raise DataError(
-                f"column '{name}' has the extension type '{dtype.ext_name()}'; pass its ext.storage()"
-            )
-    return columns
-
-
-def check_rowwise(estimator: Estimator, frame: pl.LazyFrame) -> None:
-    """Refuses expressions that look at other rows, which here would be other segments' rows."""
-    for expr in (slot.expr for slot in estimator._slots if slot.described["expression"]):
-        is_read = all(name in frame.collect_schema() for name in expr.meta.root_names())
-        if is_read and not is_rowwise(expr, frame.collect_schema()):
-            raise DataError(
-                f"{expr} depends on other rows, and a batch job never holds a whole segment; "
-                "add it as a column first, with over() if it belongs to the segment"
-            )
+def visible(names: Iterable[str]) -> list[str]:
+    return [name for name in names if not name.startswith(HIDDEN)]
 
 
 @contextmanager
@@ -79,24 +64,19 @@ def located(rows: pl.DataFrame, by: Iterable[str], first: int = 0) -> Iterator[N
         raise DataError(": ".join(filter(None, [", ".join(filter(None, places)), message]))) from None
 
 
-def with_predictions(
-    frame: pl.LazyFrame, packed: pl.Expr, name: str, start: Callable[[], Callable[[pl.DataFrame], pl.Series]]
-) -> pl.LazyFrame:
-    """`frame` and one more column, computed in order by a function that `start` makes for each run."""
-    schema = frame.drop(FILE, strict=False).collect_schema()
-    if name in schema:
-        raise DataError(f"the data already have a column '{name}'; rename it, or choose another name")
+def as_frame(run: Callable[[], Batches], schema: pl.Schema) -> pl.LazyFrame:
+    """The batches as a lazy frame. Polars may call `run` several times at once."""
 
     def source(
         columns: list[str] | None, predicate: pl.Expr | None, limit: int | None, _: int | None
-    ) -> Iterator[pl.DataFrame]:
-        predict = start()
-        for batch in batches(
-            (frame if limit is None else frame.head(limit)).with_columns(packed.alias(PACKED))
-        ):
-            # Filters come after the state has seen every row.
-            scored = batch.select(*map(pl.selectors.by_name, schema), predict(batch).alias(name))
-            scored = scored if predicate is None else scored.filter(predicate)
-            yield scored if columns is None else scored[columns]
+    ) -> Batches:
+        # Filters come last, so that the learners see every row.
+        for batch in run():
+            rows = batch[schema.names()].slice(0, limit)
+            limit = limit if limit is None else limit - rows.height
+            rows = rows if predicate is None else rows.filter(predicate)
+            yield rows if columns is None else rows[columns]
+            if limit == 0:
+                return
 
-    return register_io_source(source, schema=schema | {name: pl.Float64})
+    return register_io_source(source, schema=schema)

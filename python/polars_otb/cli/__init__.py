@@ -4,25 +4,41 @@ from __future__ import annotations
 
 import io
 import os
-import re
 import signal
 import sys
 import tempfile
 import threading
+import warnings
+from argparse import Namespace
 from typing import NoReturn
 
 import polars as pl
 
-from polars_otb.cli._commands import run
-from polars_otb.cli._output import discard_unfinished, printable
+from polars_otb.cli import _backtest, _learning, _reading
+from polars_otb.cli._messages import one_line, say, with_flags
 from polars_otb.cli._parser import parser
+from polars_otb.io import DataWarning
+from polars_otb.io._replacing import discard_unfinished
+
+_COMMANDS = {
+    "backtest": _backtest.backtest,
+    "fit": _learning.fit,
+    "update": _learning.update,
+    "predict": _reading.predict,
+    "summary": _reading.summary,
+    "report": _reading.report,
+}
 
 
-def _one_line(error: BaseException) -> str:
-    # Polars wraps a message in its own words, and follows it with the query plan.
-    message = str(error).strip().split("\n\n")[0] or type(error).__name__
-    message = re.sub(r"^.*(failed with message: |DataError: )", "", message, flags=re.DOTALL)
-    return printable(" ".join(message.splitlines()))
+def _run(arguments: Namespace) -> None:
+    # Warnings wait for the end, so that a failure is one line and the progress bar is left whole.
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("ignore")
+        warnings.simplefilter("always", DataWarning)
+        _COMMANDS[arguments.command](arguments)
+    sys.stdout.flush()
+    for message in dict.fromkeys(str(each.message) for each in caught):
+        say(f"warning: {with_flags(message)}")
 
 
 def _interrupt(number: int, _: object) -> NoReturn:
@@ -39,8 +55,7 @@ def main(argv: list[str] | None = None) -> NoReturn:
 
     def work() -> None:
         try:
-            run(arguments)
-            sys.stdout.flush()
+            _run(arguments)
         except BaseException as error:
             failures.append(error)
 
@@ -65,9 +80,10 @@ def main(argv: list[str] | None = None) -> NoReturn:
             status, message = 141, ""
         else:
             known = isinstance(error, ValueError | OSError | ImportError | pl.exceptions.PolarsError)
-            status, message = 1, f"error: {'' if known else f'{type(error).__name__}: '}{_one_line(error)}"
+            cause = with_flags(one_line(error), arguments.flags)
+            status, message = 1, f"error: {'' if known else f'{type(error).__name__}: '}{cause}"
         if message:
-            print(f"otb: {message}", file=sys.stderr, flush=True)
+            say(message)
     # Polars' threads may still be reading, and an orderly exit would wait for them.
     if status:
         os._exit(status)

@@ -5,21 +5,28 @@ from __future__ import annotations
 import argparse
 import dataclasses
 import re
+from collections.abc import Iterator
 from typing import Any, NoReturn
 
 from polars_otb._estimator import Estimator
 from polars_otb._native import __version__
-from polars_otb._options import Option, options_of
+from polars_otb._options import Option, number_or_column, options_of
+from polars_otb._predictor import Predictor
 from polars_otb._stored import ESTIMATORS
+from polars_otb.io._writer import printable
 
 _EXAMPLES = """\
 examples:
-  otb fit mixture data/ --target load --experts gam gbm --by region --order-by time \\
-      --bounds 0 90000 -o models.parquet
-  otb update models.parquet today.csv --order-by time -o models.parquet
-  otb predict models.parquet tomorrow.csv -o scored.parquet
-  otb report models.parquet -o report.html
+  otb backtest mixture data/ --target load --experts gam gbm --method adaptive \\
+      --by region --order-by day --interval 0.9 -o tested.parquet --report report.html
+  otb fit mixture data/ --target load --experts gam gbm --method adaptive \\
+      --by region --order-by day -o models.parquet
+  otb update models.parquet today.csv --skip-seen
+  otb predict models.parquet tomorrow.csv -o scored.csv
 """
+_TABLE = (
+    "Parquet, or by its ending .csv, .tsv, .jsonl, .arrow or .xlsx; - is standard output, and NAME/ a folder"
+)
 
 
 class _Parser(argparse.ArgumentParser):
@@ -27,15 +34,29 @@ class _Parser(argparse.ArgumentParser):
         # An abbreviation that works today would break when an option is added.
         super().__init__(**options, allow_abbrev=False)
         # argparse takes -1e3 for an option.
-        self._negative_number_matcher = re.compile(r"^-\.?\d")
+        self._negative_number_matcher = re.compile(r"^-(\.?\d|inf$)")
+
+    def parse_known_args(self, *given: Any, **options: Any) -> Any:
+        arguments, rest = super().parse_known_args(*given, **options)
+        # The innermost command finishes first, and its flags are the ones that a cure may name.
+        vars(arguments).setdefault("flags", set(self._option_string_actions))
+        return arguments, rest
 
     def error(self, message: str) -> NoReturn:
-        self.exit(2, f"otb: error: {message}; see '{self.prog} --help'\n")
+        self.exit(2, f"otb: error: {printable(message)}; see '{self.prog} --help'\n")
 
 
-def estimator_arguments(cls: type[Estimator], arguments: argparse.Namespace) -> dict[str, Any]:
-    given = {field.name: getattr(arguments, field.name) for field in dataclasses.fields(cls)}
-    return {name: value for name, value in given.items() if value is not None}
+def _own_fields(cls: type[Estimator]) -> list[dataclasses.Field[Any]]:
+    """The arguments that are flags of their own. An estimator's time is the command's --order-by."""
+    return [field for field in dataclasses.fields(cls) if field.name != "by"]
+
+
+def estimator_from(arguments: argparse.Namespace) -> Estimator:
+    cls: type[Estimator] = arguments.cls
+    given = {field.name: getattr(arguments, field.name) for field in _own_fields(cls)}
+    if "by" in options_of(cls) and arguments.order_by:
+        given["by"] = arguments.order_by[0]
+    return cls(**{name: value for name, value in given.items() if value is not None})
 
 
 def _flag(field: dataclasses.Field[Any], option: Option) -> dict[str, Any]:
@@ -53,8 +74,10 @@ def _flag(field: dataclasses.Field[Any], option: Option) -> dict[str, Any]:
 
 
 def _add_data(command: argparse.ArgumentParser) -> None:
+    tables = "Parquet, Arrow, CSV, JSON lines or Excel: files, globs, folders, or - for standard input"
+    command.add_argument("data", nargs="+", metavar="DATA", help=tables)
     command.add_argument(
-        "data", nargs="+", metavar="DATA", help="Parquet, Arrow IPC or CSV: files, globs or Hive folders"
+        "--scheduler", metavar="ADDRESS", help="divide the work among this Dask scheduler's workers"
     )
     text = command.add_argument_group("text files (needed only where a file is ambiguous)")
     text.add_argument("--encoding", help="for example cp1252; UTF-8 and UTF-16 are recognised")
@@ -64,27 +87,91 @@ def _add_data(command: argparse.ArgumentParser) -> None:
     text.add_argument(
         "--null-values", nargs="+", default=[], metavar="TEXT", help="more spellings of a missing value"
     )
+    text.add_argument(
+        "--text", nargs="+", default=[], metavar="COLUMN", help="features that are names, such as codes"
+    )
+    text.add_argument(
+        "--sheet", metavar="NAME", help="a workbook's sheet (default: the first with the columns)"
+    )
 
 
-def _add_fitting(command: argparse.ArgumentParser) -> None:
+def _add_learning(command: argparse.ArgumentParser, default_order: str) -> None:
     _add_data(command)
     command.add_argument(
-        "--order-by",
-        nargs="+",
-        default=[],
-        metavar="COLUMN",
-        help="learn in this order (default: the files')",
+        "--order-by", nargs="+", default=[], metavar="COLUMN", help=f"the time (default: {default_order})"
     )
     command.add_argument(
-        "--scheduler", metavar="ADDRESS", help="split the segments among this Dask scheduler's workers"
+        "--pool", action="store_true", default=None, help="let short segments learn from each other"
     )
-    command.add_argument("-o", "--output", required=True, metavar="FILE", help="the models, as Parquet")
+
+
+def _add_predicting(command: argparse.ArgumentParser) -> None:
+    values = ["mean", "density", "log_density", "cdf", "quantile"]
+    command.add_argument(
+        "--value", choices=values, default="mean", help="what a gaussian model gives (default: mean)"
+    )
+    command.add_argument("--q", type=float, help="the level for --value quantile")
+    command.add_argument("--name", metavar="COLUMN", help="the new column (default: prediction)")
+
+
+def _add_delta(command: argparse.ArgumentParser) -> None:
+    command.add_argument(
+        "--delta", type=float, default=0.05, help="the chance that a bound or verdict fails (default: 0.05)"
+    )
+
+
+def _for_estimators(
+    command: argparse.ArgumentParser, base: type[Estimator]
+) -> Iterator[argparse.ArgumentParser]:
+    """A subcommand for each estimator that derives from `base`."""
+    estimators = command.add_subparsers(dest="estimator", required=True, metavar="ESTIMATOR")
+    for name, cls in ESTIMATORS.items():
+        if not issubclass(cls, base):
+            continue
+        each = estimators.add_parser(
+            name.lower(), help=cls._PURPOSE, description=f"For each segment, {cls._PURPOSE}."
+        )
+        each.set_defaults(cls=cls)
+        each.add_argument(
+            "--by", nargs="+", default=[], metavar="COLUMN", help="the columns that name a segment"
+        )
+        _add_learning(each, "the files' order")
+        options = each.add_argument_group("the estimator")
+        for field in _own_fields(cls):
+            options.add_argument(
+                f"--{field.name.replace('_', '-')}", **_flag(field, options_of(cls)[field.name])
+            )
+        yield each
+
+
+def _add_backtesting(command: argparse.ArgumentParser) -> None:
+    _add_predicting(command)
+    _add_delta(command)
+    waits = (
+        "how long a label takes: a duration such as 2d, a number (of rows, without --order-by), or a column"
+    )
+    command.add_argument("--delay", type=number_or_column, help=waits)
+    units = ["weeks", "days", "hours", "minutes", "seconds"]
+    command.add_argument("--delay-unit", choices=units, help="of a --delay column, if --order-by holds times")
+    command.add_argument(
+        "--baseline", nargs="+", default=[], metavar="COLUMN", help="more forecasts to be judged against"
+    )
+    command.add_argument(
+        "--interval",
+        type=float,
+        nargs="?",
+        const=0.9,
+        metavar="LEVEL",
+        help="add a prediction interval (default level: 0.9)",
+    )
+    command.add_argument("--report", metavar="FILE", help="write an HTML report")
+    command.add_argument("-o", "--output", metavar="FILE", help=f"the rows with their predictions: {_TABLE}")
 
 
 def parser() -> argparse.ArgumentParser:
     top: argparse.ArgumentParser = _Parser(
         prog="otb",
-        description="Fit a model for each segment of a table, with a guarantee on its error.",
+        description="Backtest, fit and update a model for each segment of a table.",
         epilog=_EXAMPLES,
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )
@@ -96,47 +183,37 @@ def parser() -> argparse.ArgumentParser:
         command.add_argument("models", metavar="MODELS", help="a file that 'otb fit' or 'otb update' wrote")
         return command
 
-    fit = commands.add_parser("fit", help="fit a model for each segment")
-    estimators = fit.add_subparsers(dest="estimator", required=True, metavar="ESTIMATOR")
-    for name, cls in ESTIMATORS.items():
-        command = estimators.add_parser(
-            name.lower(), help=cls._PURPOSE, description=f"For each segment, {cls._PURPOSE}."
-        )
-        command.set_defaults(cls=cls)
+    backtest = commands.add_parser(
+        "backtest", help="predict each row as the nightly job would have, and judge that"
+    )
+    for command in _for_estimators(backtest, Predictor):
+        _add_backtesting(command)
+    for command in _for_estimators(
+        commands.add_parser("fit", help="fit a model for each segment"), Estimator
+    ):
         command.add_argument(
-            "--by", nargs="+", default=[], metavar="COLUMN", help="the columns that name a segment"
+            "-o", "--output", required=True, metavar="FILE", help="the models, best as Parquet"
         )
-        _add_fitting(command)
-        options = command.add_argument_group("the estimator")
-        for field in dataclasses.fields(cls):
-            options.add_argument(
-                f"--{field.name.replace('_', '-')}", **_flag(field, options_of(cls)[field.name])
-            )
 
-    _add_fitting(on_models("update", "go on learning from new rows; new segments start afresh"))
+    update = on_models("update", "go on learning from new rows; new segments start afresh")
+    _add_learning(update, "the one that MODELS remembers")
+    update.add_argument(
+        "--experts", nargs="+", metavar="COLUMN", help="a mixture's forecasts; new ones join it"
+    )
+    update.add_argument(
+        "--skip-seen", action="store_true", help="leave out rows whose time a segment has passed"
+    )
+    update.add_argument("-o", "--output", metavar="FILE", help="the new models (default: replace MODELS)")
 
     predict = on_models("predict", "add each row's prediction from its segment's model")
     _add_data(predict)
-    predict.add_argument(
-        "--value",
-        choices=["mean", "density", "log_density", "cdf", "quantile"],
-        default="mean",
-        help="what a gaussian model gives (default: mean)",
-    )
-    predict.add_argument("--q", type=float, help="the level for --value quantile")
-    predict.add_argument(
-        "--name", default="prediction", metavar="COLUMN", help="the new column (default: prediction)"
-    )
-    predict.add_argument(
-        "-o", "--output", required=True, metavar="FILE", help="Parquet, or .csv or .arrow by its ending"
-    )
+    _add_predicting(predict)
+    predict.add_argument("-o", "--output", required=True, metavar="FILE", help=_TABLE)
 
     summary = on_models("summary", "print each segment's losses, bounds and weights")
     summary.add_argument("--format", choices=["table", "csv", "json"], default="table", help="default: table")
+    _add_delta(summary)
     report = on_models("report", "write an offline HTML report for non-specialists")
     report.add_argument("-o", "--output", required=True, metavar="FILE", help="the HTML file")
-    for command in (summary, report):
-        command.add_argument(
-            "--delta", type=float, default=0.05, help="the chance that a bound fails (default: 0.05)"
-        )
+    _add_delta(report)
     return top

@@ -1,20 +1,23 @@
-"""From cells of text to names, numbers, categories and keys. What is ambiguous is refused."""
+"""From cells of text to names, numbers and categories. What is ambiguous is refused."""
 
 from __future__ import annotations
 
-import dataclasses
 import unicodedata
+from collections.abc import Sequence
 
 import polars as pl
 import polars.selectors as cs
 
-from polars_otb._discrete import Discrete
+from polars_otb.io._errors import listed
 
+#: A header is looked for among this many first lines.
+TITLE_LINES = 50
 #: Spellings of a missing value that are hardly ever anything else ...
 _MISSING = ["na", "n/a", "#n/a", "#na", "<na>", "n.a.", "nan", "-nan", "null", "\\n"]
 #: ... and those that are missing only where a number belongs.
 _NO_NUMBER = [*_MISSING, "none", "nil", "missing", "-", "--", "\u2013", "\u2014", "?", "."]
 _TRUTH = {"true": "1", "false": "0", "yes": "1", "no": "0"}
+TOTAL = r"(?i)^\s*((grand )?totals?|sum|average):?\s*$"
 _GAPS = " '\u00a0\u202f\u2009\u2019"
 
 
@@ -22,7 +25,7 @@ def folded(name: str) -> str:
     return " ".join(unicodedata.normalize("NFKC", name).replace("\ufeff", "").split()).casefold()
 
 
-def match_names(columns: list[str], wanted: list[str]) -> dict[str, str]:
+def match_names(columns: list[str], wanted: list[str], optional: Sequence[str] = ()) -> dict[str, str]:
     """The renaming that gives each wanted name, matching exactly or else up to case and spaces."""
     renames: dict[str, str] = {}
     by_folded: dict[str, list[str]] = {}
@@ -35,14 +38,15 @@ def match_names(columns: list[str], wanted: list[str]) -> dict[str, str]:
         ]
         if len(matches) > 1:
             raise ValueError(f"the columns {matches} all match '{name}'; rename all but one")
-        if not matches:
-            listed = ", ".join(map(repr, columns[:12])) + ", ..." * (len(columns) > 12)
-            raise ValueError(f"there is no column '{name}'; the columns are {listed[:300]}")
-        renames[matches[0]] = name
+        if matches:
+            renames[matches[0]] = name
+        elif name not in optional:
+            shown = listed(list(map(repr, columns)), 12)
+            raise ValueError(f"there is no column '{name}'; the columns are {shown[:300]}")
     return renames
 
 
-def tidy(frame: pl.LazyFrame, names: list[str], null_values: list[str]) -> pl.LazyFrame:
+def tidy(frame: pl.LazyFrame, names: list[str], null_values: Sequence[str]) -> pl.LazyFrame:
     """Gives cells that look alike one spelling. An empty one, or one of `null_values`, is null."""
     cell = (
         cs.by_name(names).str.replace_all(r"[\x00\u00a0\u202f]", " ").str.strip_chars().str.normalize("NFC")
@@ -71,11 +75,16 @@ def _is_number(cell: pl.Expr, mark: str) -> pl.Expr:
 
 
 def parse_numbers(
-    frame: pl.LazyFrame, names: list[str], mark: str | None, points_usual: bool
+    frame: pl.LazyFrame, names: list[str], mark: str | None, points_usual: bool, may_be_names: bool = False
 ) -> pl.LazyFrame:
     """Reads the columns with one decimal mark: `mark`, or the only one that fits them all."""
     if not names:
         return frame
+    if points_usual and mark != ",":
+        plain_numbers = cs.by_name(names).cast(pl.Float64, strict=False)
+        is_plain = frame.select((plain_numbers.count() == cs.by_name(names).count()).name.keep()).collect()
+        if all(is_plain.row(0)):
+            return frame.with_columns(plain_numbers.fill_nan(None))
     conditions: dict[str, tuple[pl.Expr, pl.Expr]] = {}
     for index, name in enumerate(names):
         cell, shown = _spelled(name), cs.by_name(name)
@@ -89,14 +98,15 @@ def parse_numbers(
             kind, position = key.split()
             examples.setdefault(kind, f"{value!r} in column '{names[int(position)]}'")
     if "neither" in examples:
+        hint = ", or Files(text=COLUMN) if the column holds names" * may_be_names
         raise ValueError(
             f"{examples['neither']} is not a number; "
-            f"correct it, or name it in --null-values if it means missing"
+            f"correct it, or pass Files(null_values=TEXT) if it means missing{hint}"
         )
     marks = [each for each in ".," if each in examples]
     if mark and (other := set(marks) - {mark}):
         raise ValueError(
-            f"{examples[other.pop()]} is not a number with --decimal '{mark}'; correct one or the other"
+            f"{examples[other.pop()]} is not a number with Files(decimal='{mark}'); correct one or the other"
         )
     if len(marks) == 2:
         raise ValueError(
@@ -105,7 +115,7 @@ def parse_numbers(
     if not mark and not marks and "either" in examples:
         raise ValueError(
             f"{examples['either']} could have a decimal mark or a thousands mark; "
-            "pass --decimal . or --decimal ,"
+            "pass Files(decimal='.') or Files(decimal=',')"
         )
     mark = mark or (marks or ["."])[0]
     grouping = f"[{',' if mark == '.' else '.'}{_GAPS}]"
@@ -117,7 +127,7 @@ def parse_numbers(
     )
 
 
-def parse_categories(frame: pl.LazyFrame, name: str, categories: list[str] | None) -> pl.LazyFrame:
+def parse_categories(frame: pl.LazyFrame, name: str, categories: Sequence[str] | None) -> pl.LazyFrame:
     """A spelling of a missing value is null unless it is a declared category."""
     cell = cs.by_name(name)
     lower = cell.str.to_lowercase()
@@ -128,39 +138,67 @@ def parse_categories(frame: pl.LazyFrame, name: str, categories: list[str] | Non
     if categories is None and found["missing"]:
         raise ValueError(
             f"{found['missing']!r} in column '{name}' could be a category or a missing value; "
-            f"list the --categories, or pass --null-values {found['missing']}"
+            f"list the categories=, or pass Files(null_values={found['missing']!r})"
         )
     # Spreadsheets write Booleans in capitals.
     booleans = found["other"] is None and set(categories or ()) <= {"true", "false"}
-    kept = ~missing | cell.is_in(pl.Series(categories or [], dtype=pl.String).implode())
-    return frame.with_columns(pl.when(kept).then(lower if booleans else cell))
+    declared = cell.is_in(pl.Series(categories or [], dtype=pl.String).implode())
+    kept = ~missing | declared
+    # Pandas writes whole numbers as 1.0 once one is missing.
+    whole = cell.str.replace(r"^(-?\d+)\.0$", "${1}")
+    return frame.with_columns(
+        pl.when(kept).then(lower if booleans else pl.when(declared).then(cell).otherwise(whole))
+    )
 
 
-def _all_integers(frame: pl.LazyFrame, names: list[str]) -> list[str]:
-    """Those of the text columns that integers reproduce to the letter."""
-    text = [name for name in names if frame.collect_schema()[name] == pl.String]
-    cell = cs.by_name(text)
-    exact = frame.select(cell.cast(pl.Int64, strict=False).cast(pl.String).eq_missing(cell).all()).collect()
-    return [name for name in text if exact[name].item()]
+def _all(frame: pl.LazyFrame, names: list[str], test: pl.Expr) -> list[str]:
+    """Those of the columns that have a value, and whose every value passes `test`."""
+    passed = frame.select((test.all() & test.any()).name.keep()).collect() if names else None
+    return [name for name in names if passed is not None and passed[name].item()]
 
 
-def parse_keys(frame: pl.LazyFrame, names: list[str]) -> pl.LazyFrame:
-    """Keys stay text, so leading zeros are kept, unless they are plain integers throughout."""
-    return frame.with_columns(cs.by_name(_all_integers(frame, names)).cast(pl.Int64))
+def _present(names: list[str]) -> pl.Expr:
+    cell = cs.by_name(names)
+    return pl.when(~cell.str.to_lowercase().is_in(["", *_MISSING])).then(cell).name.keep()
 
 
-def observed_categories(estimator: Discrete, rows: pl.LazyFrame) -> Discrete:
-    """The estimator with the categories in `rows`, unless the target's type declares them."""
-    name = str(estimator.target)
-    dtype = rows.collect_schema()[name]
-    if dtype in (pl.Enum, pl.Boolean):
-        return estimator
-    if not dtype.is_integer() and dtype not in (pl.String, pl.Categorical):
-        raise ValueError(
-            f"column '{name}' is {dtype}, but categories are text, integers or Booleans; cast it"
-        )
-    seen = rows.select(cs.by_name(name).drop_nulls().unique().cast(pl.String)).collect().lazy()
-    categories = parse_keys(seen, [name]).collect().to_series().sort().to_list()
-    if not categories:
-        raise ValueError(f"column '{name}' holds no value, so there are no rows to fit")
-    return dataclasses.replace(estimator, categories=categories)
+def holding_names(frame: pl.LazyFrame, names: list[str]) -> list[str]:
+    """The columns in which no cell is a number, nor one with a sign or a unit such as $5 or 12%."""
+    cell = cs.by_name(names).str.to_lowercase()
+    cell = pl.when(~cell.is_in([*_NO_NUMBER, *_TRUTH])).then(cell).name.keep()
+    return _all(frame, names, ~cell.str.contains(r"^\P{L}*\d"))
+
+
+def parse_days(frame: pl.LazyFrame, names: list[str]) -> pl.LazyFrame:
+    """Makes dates of those columns that hold nothing but days spelled as 2024-01-31."""
+    cell = _present(names)
+    is_day = cell.str.contains(r"^\d{4}-\d\d-\d\d$") & cell.str.to_date("%F", strict=False).is_not_null()
+    return frame.with_columns(_present(_all(frame, names, is_day)).str.to_date("%F", strict=False))
+
+
+def parse_integers(frame: pl.LazyFrame, names: list[str]) -> pl.LazyFrame:
+    """Makes integers of those columns that integers reproduce to the letter."""
+    cell = _present(names)
+    is_exact = cell.cast(pl.Int64, strict=False).cast(pl.String).fill_null("") == cell
+    return frame.with_columns(_present(_all(frame, names, is_exact)).cast(pl.Int64))
+
+
+def parse_floats(frame: pl.LazyFrame, names: list[str], mark: str) -> pl.LazyFrame:
+    """Makes floats of those columns that hold plain numbers. Leading zeros and very long digits stay text."""
+    number = rf"^[+-]?((0|[1-9]\d{{0,14}})([{mark}]\d*)?|[{mark}]\d+)([eE][+-]?\d{{1,3}})?$|^[+-]?(?i:inf)$"
+    plain = _all(frame, names, _present(names).str.contains(number))
+    return frame.with_columns(_present(plain).str.replace(",", ".", literal=True).cast(pl.Float64))
+
+
+def refuse_total(frame: pl.LazyFrame, names: Sequence[str]) -> None:
+    """A last row labelled as a total, with no other like it, is a spreadsheet's and not an observation.
+
+    In one of the columns `names`, the label is a name like any other.
+    """
+    last = frame.tail(1).collect()
+    column = next((column for column in last if column.count()), None)
+    if column is None or column.dtype != pl.String or column.name in names:
+        return
+    is_total = cs.by_name(column.name).str.contains(TOTAL)
+    if last.select(is_total).item() and frame.select(is_total.sum()).collect().item() == 1:
+        raise ValueError(f"the last row, {column.item()!r}, looks like a total of the others; remove it")

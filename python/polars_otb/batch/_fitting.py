@@ -1,0 +1,144 @@
+"""The fitting pass of one process."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import polars as pl
+import polars.selectors as cs
+
+from polars_otb import _arguments as arguments
+from polars_otb import _native
+from polars_otb._estimator import Estimator
+from polars_otb._packing import Slot
+from polars_otb._predictor import Learner
+from polars_otb.batch._columns import Packer
+from polars_otb.batch._models import MODEL
+from polars_otb.batch._order import ordered_batches
+from polars_otb.batch._segments import Segments
+from polars_otb.batch._stream import Progress, joined, located
+from polars_otb.io import DataError
+from polars_otb.io._reader import Rows
+from polars_otb.io._request import FILE, HIDDEN
+
+#: A method that can take this many rows in a segment is spared a pass that counts them.
+_MANY_ROWS = 100_000_000
+#: A batch should bring each model about this many rows, for each visit has a fixed cost.
+_ROWS_PER_VISIT = 8
+_LARGEST_BATCH = 1_000_000
+_COUNT, _TIME = f"{HIDDEN}count", f"{HIDDEN}time"
+
+
+@dataclass(frozen=True)
+class Counts:
+    """What a fit did."""
+
+    learned: int = 0
+    skipped: int = 0
+    segments: int = 0
+    new_segments: int = 0
+
+    def __add__(self, other: Counts) -> Counts:
+        return Counts(*map(sum, zip(dataclasses.astuple(self), dataclasses.astuple(other), strict=True)))
+
+
+@dataclass(frozen=True)
+class Fit:
+    estimator: Estimator
+    by: list[str]
+    #: Whether the estimator goes on from stored models, so that an expert may be missing.
+    resumes: bool = False
+    #: The experts that must be there all the same.
+    required: Sequence[str] = ()
+    #: Why no bound holds, if the caller knows of a reason.
+    doubt: str | None = None
+
+    @property
+    def slots(self) -> Sequence[Slot]:
+        pairs = zip(self.estimator._slots, self.estimator._lenient_slots, strict=True)
+        return [
+            lenient if self.resumes and slot.column not in self.required else slot for slot, lenient in pairs
+        ]
+
+    def prepared(self, rows: Rows) -> Rows:
+        """Only the columns that the fit reads, in the order of the estimator's own time if it has one."""
+        time = self.estimator._time
+        if isinstance(time, str) and time in rows.order:
+            rows = rows.with_columns(cs.by_name(rows.order[time]).alias(time))
+        elif time is not None:
+            rows = rows.with_columns(arguments.column("by", time).alias(_TIME))
+            rows = dataclasses.replace(rows, order={_TIME: _TIME} | rows.order)
+        schema = rows.frame.collect_schema()
+        Segments(self.by, schema)
+        return rows.only([*self.by, *rows.order.values(), FILE, *Packer(self.slots, schema).names])
+
+    def run(
+        self,
+        rows: pl.LazyFrame | pl.DataFrame,
+        order: list[str],
+        earlier: pl.DataFrame | None,
+        progress: Progress,
+    ) -> tuple[pl.DataFrame, Counts]:
+        learning = Learning(self, rows.collect_schema(), earlier)
+        learning.check_room(rows.lazy())
+        for batch in joined(ordered_batches(rows, order), learning.batch_rows):
+            learning.learn(batch)
+            progress(batch.height)
+        return learning.finish()
+
+
+class Learning:
+    """A fit under way."""
+
+    def __init__(self, job: Fit, schema: pl.Schema, earlier: pl.DataFrame | None = None) -> None:
+        self._by, self._segments, self._pack = (
+            job.by,
+            Segments(job.by, schema, earlier),
+            Packer(job.slots, schema),
+        )
+        stored = pl.DataFrame(schema={MODEL: pl.Binary}) if earlier is None else earlier
+        with located(stored, job.by):
+            call = job.estimator._call(job.slots, doubt=job.doubt)
+            self._fitter = _native.Fitter(call, self._pack.prototype, stored[MODEL])
+        self._before = (*self._fitter.counts(), self._segments.count)
+
+    def batch_rows(self) -> int:
+        return min(_ROWS_PER_VISIT * self._segments.count, _LARGEST_BATCH)
+
+    def check_room(self, rows: pl.LazyFrame) -> None:
+        """Refuses, before any work, rows that would take too long or make a model too large."""
+        try:
+            unknown = pl.Series([self._segments.count], dtype=pl.UInt32)
+            return self._fitter.check_room(unknown, pl.Series([_MANY_ROWS], dtype=pl.UInt64))
+        except ValueError:
+            count = pl.len().cast(pl.UInt64).alias(_COUNT)
+        sizes = (rows.group_by(cs.by_name(self._by)).agg(count) if self._by else rows.select(count)).collect()
+        with located(sizes, self._by):
+            self._fitter.check_room(self._segments.find(sizes), sizes[_COUNT])
+
+    def learn(self, batch: pl.DataFrame) -> None:
+        with located(batch, self._by):
+            self._fitter.learn(self._segments.add(batch), self._pack(batch))
+
+    def finish(self) -> tuple[pl.DataFrame, Counts]:
+        after = (*self._fitter.counts(), self._segments.count)
+        learned, skipped, new = (now - before for now, before in zip(after, self._before, strict=True))
+        keys = self._segments.keys()
+        with located(pl.DataFrame(keys), self._by):
+            models = pl.DataFrame([*keys, self._fitter.take().alias(MODEL)])
+        return models, Counts(learned, skipped, models.height, new)
+
+
+def check_pooling(estimator: Estimator) -> Learner:
+    if not isinstance(estimator, Learner):
+        raise DataError(f"{type(estimator).__name__} has nothing to pool; leave pool out")
+    return estimator
+
+
+def pooled(estimator: Estimator, models: pl.DataFrame) -> pl.DataFrame:
+    try:
+        return models.with_columns(check_pooling(estimator).pool(MODEL))
+    except pl.exceptions.ComputeError as error:
+        raise DataError(str(error).rpartition("failed with message: ")[2].split("\n\n")[0]) from None

@@ -1,0 +1,94 @@
+"""Tables of stored models."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import cached_property
+
+import polars as pl
+import polars.selectors as cs
+
+from polars_otb._estimator import Estimator
+from polars_otb._stored import Stored, describe
+from polars_otb.batch._sources import Frame, as_files, names, rows_of
+from polars_otb.batch._stream import located, visible
+from polars_otb.io import DataError
+from polars_otb.io._keys import unified
+from polars_otb.io._listing import File
+from polars_otb.io._reader import Rows
+from polars_otb.io._request import Needs
+from polars_otb.io._writer import undefused
+
+MODEL = "model"
+
+
+@dataclass(frozen=True)
+class Models:
+    rows: Rows
+    by: list[str]
+
+    @cached_property
+    def table(self) -> pl.DataFrame:
+        return self.rows.frame.collect()
+
+    @cached_property
+    def first(self) -> Stored:
+        """What the first model says of how it was fitted."""
+        row = self.rows.frame.head(1).collect()
+        if not row[MODEL].count():
+            row = self.table.drop_nulls(MODEL).head(1)
+        if row.is_empty():
+            raise DataError("the table holds no model, and so no estimator; fit one first")
+        with located(row, self.by):
+            try:
+                return describe(row[MODEL].item())
+            except ValueError as error:
+                raise ValueError(*error.args, 0) from None
+
+    @cached_property
+    def first_if_any(self) -> Stored | None:
+        has_first = self.rows.frame.head(1).collect()[MODEL].count()
+        return self.first if has_first or self.table[MODEL].count() else None
+
+    @property
+    def estimator(self) -> Estimator:
+        """The estimator that the models carry."""
+        if self.first.computed:
+            raise DataError(
+                "the models were fitted on computed columns, which their names do not rebuild; "
+                "pass estimator= in Python, or fit on stored columns"
+            )
+        return self.first.estimator
+
+
+def _from_text(rows: Rows) -> Rows:
+    """A text file holds models as hexadecimal, and its keys have lost their types."""
+    frame = undefused(rows.frame).with_columns(pl.col(MODEL).str.decode("hex", strict=False))
+    for key in visible(frame.select(cs.string()).collect_schema()):
+        [frame] = unified([frame], key, is_untyped=True)
+    return Rows([frame], is_stored=True)
+
+
+def read_models(models: Frame, by: str | Iterable[str] | None = None) -> Models:
+    """A table of models and its keys, which are all of its other columns unless `by` names them."""
+    files = as_files(models)
+    # Models that are kept under run=2024/ have no key 'run'.
+    above = [
+        key for path in (files.patterns if files else ()) for key in File(None, f"{path}/part").partitions
+    ]
+    rows = rows_of(models, Needs(others="verbatim", not_partitions=above))
+    if not files:
+        table = rows.frame.collect()
+        rows = Rows([table.lazy()], in_memory=table)
+    elif rows.frame.collect_schema().get(MODEL) == pl.String:
+        rows = _from_text(rows)
+    schema = rows.frame.collect_schema()
+    if schema.get(MODEL) != pl.Binary:
+        raise DataError(
+            f"a table of models has a Binary column '{MODEL}', but this one has {visible(schema)}"
+        )
+    keys = [name for name in visible(schema) if name != MODEL] if by is None else names(by)
+    if missing := [key for key in keys if key not in schema]:
+        raise DataError(f"the models have no column {missing[0]!r}; pass the keys that they were fitted by")
+    return Models(rows, keys)

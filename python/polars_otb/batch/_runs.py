@@ -1,0 +1,98 @@
+"""Runs a job here or on a cluster, into memory or into a folder. Python and the command share these."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import polars as pl
+import polars.selectors as cs
+
+from polars_otb.batch._backtest import Backtest
+from polars_otb.batch._cluster import Cluster, Delivery
+from polars_otb.batch._fitting import Counts, Fit, check_pooling, pooled
+from polars_otb.batch._models import Models
+from polars_otb.batch._scoring import Scored, Scoring
+from polars_otb.batch._stream import Progress, as_frame, unobserved, visible
+from polars_otb.io._keys import unified
+from polars_otb.io._reader import Rows
+
+
+def scan_parts(folder: Path) -> pl.LazyFrame:
+    """The parts that a job wrote. Each has the key types that suit its own segments."""
+    parts = [
+        pl.scan_parquet(path, glob=False, hive_partitioning=False)
+        for path in sorted(folder.glob("part-*.parquet"))
+    ]
+    return _concat(parts)
+
+
+def _concat(parts: list[pl.LazyFrame]) -> pl.LazyFrame:
+    schemas = [part.collect_schema() for part in parts]
+    for name in schemas[0]:
+        if len({schema[name] for schema in schemas}) > 1:
+            parts = unified(parts, name, is_untyped=False)
+    return pl.concat(parts)
+
+
+def _shown(schema: pl.Schema) -> pl.Schema:
+    return pl.Schema({name: schema[name] for name in visible(schema)})
+
+
+@dataclass(frozen=True)
+class Run:
+    #: A Dask client.
+    executor: Any = None
+    #: An empty folder for the result.
+    folder: Path | None = None
+    progress: Progress = unobserved
+
+    def _stored(self, frame: pl.LazyFrame) -> pl.LazyFrame:
+        if self.folder is None:
+            return frame
+        frame.sink_parquet(self.folder / "part-00000.parquet")
+        return scan_parts(self.folder)
+
+    def _delivered(self, parts: list[pl.DataFrame]) -> pl.LazyFrame:
+        return scan_parts(self.folder) if self.folder else pl.concat(parts).lazy()
+
+    def fit(self, job: Fit, rows: Rows, earlier: Models | None, pool: bool) -> tuple[pl.LazyFrame, Counts]:
+        job.estimator._require_horizon()
+        if pool:
+            check_pooling(job.estimator)
+        rows = job.prepared(rows)
+        if self.executor is None or not job.by:
+            stored = None if earlier is None else earlier.table
+            models, counts = job.run(rows.source, list(rows.order.values()), stored, self.progress)
+        else:
+            # Pooling needs all the models in one place.
+            folder = None if pool else self.folder
+            parts, counts = Cluster(self.executor, self.progress).fit(job, rows, earlier, Delivery(folder))
+            if folder:
+                return scan_parts(folder), counts
+            models = _concat([part.lazy() for part in parts]).collect()
+        models = models.sort(cs.by_name(job.by), nulls_last=True) if job.by else models
+        return self._stored((pooled(job.estimator, models) if pool else models).lazy()), counts
+
+    def predict(
+        self, job: Scoring, rows: Rows, observe: Callable[[Scored], None] = unobserved
+    ) -> pl.LazyFrame:
+        schema = _shown(job.result_schema())
+        if self.executor is None:
+            return self._stored(as_frame(partial(job.run, rows.source, observe), schema))
+        return self._delivered(
+            Cluster(self.executor, self.progress).predict(job, rows, Delivery(self.folder), observe)
+        )
+
+    def backtest(self, job: Backtest, rows: Rows, earlier: Models | None) -> pl.LazyFrame:
+        first = None if earlier is None else earlier.rows.frame.head(1).collect()
+        schema = _shown(job.result_schema(rows.frame.collect_schema(), first))
+        if self.executor is None:
+            stored = None if earlier is None else earlier.table
+            return self._stored(as_frame(partial(job.run, rows.frame, stored, self.progress), schema))
+        return self._delivered(
+            Cluster(self.executor, self.progress).backtest(job, rows, earlier, Delivery(self.folder))
+        )

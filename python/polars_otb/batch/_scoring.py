@@ -1,0 +1,74 @@
+"""Predictions from stored models."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import polars as pl
+
+from polars_otb import _native
+from polars_otb._predictor import Predictor
+from polars_otb.batch._columns import Packer
+from polars_otb.batch._models import MODEL
+from polars_otb.batch._segments import Segments
+from polars_otb.batch._stream import Batches, batches, located
+from polars_otb.io import DataError
+
+
+@dataclass(frozen=True)
+class Scored:
+    """How many rows were scored, how many of them had no model of their own, and how many got a null."""
+
+    rows: int
+    unknown: int
+    nulls: int
+
+
+def check_new(schema: pl.Schema, *names: str) -> None:
+    for name in set(names).intersection(schema):
+        raise DataError(f"the data already have a column '{name}'; rename it, or choose another name=")
+
+
+@dataclass(frozen=True)
+class Scoring:
+    """It changes nothing once it is open, so threads may share it."""
+
+    estimator: Predictor
+    by: list[str]
+    output: Any
+    name: str
+    schema: pl.Schema
+    models: pl.DataFrame
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Scoring, (self.estimator, self.by, self.output, self.name, self.schema, self.models)
+
+    @cached_property
+    def _opened(self) -> tuple[Segments, Packer, _native.Scorer]:
+        check_new(self.schema, self.name)
+        estimator, models = self.estimator, self.models.drop_nulls(MODEL)
+        pack = Packer(estimator._query_slots(self.output), self.schema, estimator._queries(self.output))
+        segments = Segments(self.by, self.schema, models)
+        with located(models, self.by):
+            call = estimator._call(estimator._lenient_slots, output=self.output)
+            return segments, pack, _native.Scorer(call, pack.prototype, models[MODEL])
+
+    def __call__(self, batch: pl.DataFrame) -> tuple[pl.DataFrame, Scored]:
+        segments, pack, scorer = self._opened
+        numbers = segments.find(batch)
+        with located(batch, self.by):
+            predictions = scorer.predict(numbers, pack(batch)).alias(self.name)
+        values = predictions.struct[0] if predictions.dtype == pl.Struct else predictions
+        unknown = int((numbers >= segments.count).sum())
+        return batch.hstack([predictions]), Scored(batch.height, unknown, values.null_count())
+
+    def result_schema(self) -> pl.Schema:
+        return self(pl.DataFrame(schema=self.schema))[0].schema
+
+    def run(self, rows: pl.LazyFrame | pl.DataFrame, observe: Callable[[Scored], None]) -> Batches:
+        for batch, scored in map(self, batches(rows)):
+            observe(scored)
+            yield batch

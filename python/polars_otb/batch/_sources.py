@@ -1,0 +1,96 @@
+"""From what a user passes as a table to its rows."""
+
+from __future__ import annotations
+
+import dataclasses
+import os
+from collections.abc import Iterable, Sequence
+from typing import Any, TypeAlias
+
+import polars as pl
+import polars.selectors as cs
+
+from polars_otb import _arguments as arguments
+from polars_otb._discrete import Discrete
+from polars_otb._estimator import Estimator
+from polars_otb._packing import Slot
+from polars_otb.io import DataError, Files, _keys
+from polars_otb.io._reader import Rows, read
+from polars_otb.io._request import Location, Needs
+
+Frame: TypeAlias = pl.LazyFrame | pl.DataFrame | Files | Location | Sequence[Location]
+
+
+def names(columns: str | Iterable[str] | None) -> list[str]:
+    listed = [columns] if isinstance(columns, str) else list(columns or ())
+    if not all(isinstance(name, str) for name in listed):
+        raise TypeError(f"batch jobs take column names here, not {columns!r}")
+    return listed
+
+
+def as_files(frame: Any) -> Files | None:
+    paths = frame if isinstance(frame, list | tuple) else [frame]
+    if all(isinstance(path, str | os.PathLike) for path in paths):
+        return Files(paths)
+    return frame if isinstance(frame, Files) else None
+
+
+def _as_polars(frame: Any) -> pl.LazyFrame | pl.DataFrame:
+    if isinstance(frame, pl.LazyFrame | pl.DataFrame):
+        return frame
+    if arguments.is_table(frame) and hasattr(frame, "__arrow_c_stream__"):
+        return pl.DataFrame(frame)
+    raise TypeError(f"a batch job takes a frame or paths, not a {arguments.type_name(frame)}")
+
+
+def rows_of(frame: Frame, needs: Needs) -> Rows:
+    """Files go through the reader. A frame is taken as it is."""
+    if files := as_files(frame):
+        return read(files, needs)
+    table = _as_polars(frame)
+    if missing := [name for name in needs.order if name not in table.collect_schema()]:
+        raise DataError(f"the data have no column {missing[0]!r} to order by")
+    in_memory = table if isinstance(table, pl.DataFrame) else None
+    return Rows([table.lazy()], {name: name for name in needs.order}, in_memory=in_memory)
+
+
+def needs_of(
+    estimator: Estimator, slots: Sequence[Slot], by: list[str], order_by: list[str], texts: Sequence[str] = ()
+) -> Needs:
+    """What `slots` need of a file. `texts` are the features that stored models know as names."""
+    named = {slot: slot.column for slot in slots if slot.column is not None}
+    target = next((name for slot, name in named.items() if slot.role == "target"), None)
+    category = target if estimator._CATEGORICAL else None
+    time = estimator._time if isinstance(estimator._time, str) else None
+    values = {slot: name for slot, name in named.items() if name not in (*by, category, time)}
+    features = [name for slot, name in values.items() if slot.role == "input" and estimator._READS_TEXT]
+    return Needs(
+        keys=by,
+        order=order_by if time is None or time in order_by else [time, *order_by],
+        numbers=[name for name in values.values() if name not in features],
+        features=[name for name in features if name not in texts],
+        texts=[name for name in features if name in texts],
+        category=category,
+        categories=estimator._spec_fields().get("categories"),
+        optional=[name for slot, name in named.items() if slot.optional],
+        others="drop" if len(named) == len(slots) else "typed",
+        exact_times=time is not None,
+    )
+
+
+def with_seen_categories(estimator: Estimator, rows: pl.LazyFrame) -> Estimator:
+    """The estimator with the categories in `rows` after its own, unless the target's type declares them."""
+    if not isinstance(estimator, Discrete):
+        return estimator
+    name, known = str(estimator.target), estimator._spec_fields()["categories"] or []
+    dtype = rows.collect_schema().get(name)
+    if dtype is None or (dtype in (pl.Enum, pl.Boolean) and not known):
+        return estimator
+    if not dtype.is_integer() and dtype not in (*_keys.TEXT_TYPES, pl.Boolean, pl.Null):
+        raise DataError(f"column '{name}' is {dtype}, but categories are text, integers or Booleans; cast it")
+    seen = rows.select(cs.by_name(name).drop_nulls().unique().cast(pl.String)).collect().to_series()
+    new = seen.filter(~seen.is_in(pl.Series(known, dtype=pl.String).implode()))
+    ordered = new.cast(_keys.fitting_type(new, [pl.Int64()]) or pl.String).sort()
+    if not known and new.is_empty():
+        raise DataError(f"column '{name}' holds no value, so there are no rows to fit")
+    return dataclasses.replace(estimator, categories=[*known, *ordered]) if len(new) else estimator

@@ -1,0 +1,25 @@
+"""How reading and the batch jobs say what is wrong."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Sequence
+
+import polars as pl
+
+
+class DataError(pl.exceptions.ComputeError, ValueError):
+    """Files, rows or models that a batch job cannot use."""
+
+
+class DataWarning(UserWarning):
+    """Something that was left out, or read in a way that may surprise."""
+
+
+def warn(message: str) -> None:
+    warnings.warn(message, DataWarning, stacklevel=3)
+
+
+def listed(names: Sequence[object], most: int = 3) -> str:
+    more = f" and {len(names) - most:,} more" if len(names) > most else ""
+    return ", ".join(map(str, names[:most])) + more

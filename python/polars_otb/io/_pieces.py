@@ -1,0 +1,200 @@
+"""One file's rows under the names that a job needs, with its text made into values."""
+
+from __future__ import annotations
+
+import dataclasses
+import os
+import re
+from collections.abc import Container, Iterator
+from dataclasses import dataclass
+from pathlib import Path
+
+import polars as pl
+import polars.selectors as cs
+
+from polars_otb.io import _excel, _text
+from polars_otb.io._csv import Csv
+from polars_otb.io._keys import as_text
+from polars_otb.io._listing import File
+from polars_otb.io._request import FILE, Files, Needs
+from polars_otb.io._scratch import Keeper
+from polars_otb.io._unpacking import Format, unpack
+
+
+@dataclass(frozen=True)
+class Piece:
+    rows: pl.DataFrame | pl.LazyFrame
+    #: The columns that the file holds as mere text, and those of them that come from its folders' names.
+    untyped: frozenset[str] = frozenset()
+    in_path: frozenset[str] = frozenset()
+    #: Whether the file is of a kind that goes with decimal points.
+    points_usual: bool = True
+
+    def is_like(self, other: Piece) -> bool:
+        """Whether both are clean tables in memory that can be treated as one."""
+        return (
+            isinstance(self.rows, pl.DataFrame)
+            and isinstance(other.rows, pl.DataFrame)
+            and (self.rows.schema, self.untyped, self.in_path)
+            == (other.rows.schema, other.untyped, other.in_path)
+            and self.points_usual
+            and other.points_usual
+        )
+
+
+def accept_any_time_zone() -> None:
+    """Polars panics on a file's column with a zone such as +05:30, unless it is told this."""
+    os.environ.setdefault("POLARS_IGNORE_TIMEZONE_PARSE_ERROR", "1")
+
+
+def _scan_typed(path: Path, found: Format) -> pl.LazyFrame:
+    if found == "arrow stream":
+        return pl.read_ipc_stream(path).lazy()
+    scan = pl.scan_parquet if found == "parquet" else pl.scan_ipc
+    frame = scan(path, glob=False, hive_partitioning=False)
+    try:
+        schema = frame.collect_schema()
+    except pl.exceptions.PolarsError as error:
+        raise ValueError(f"the file is damaged, or still being written ({error})") from None
+    at_offsets = [
+        cs.by_name(name).cast(pl.Int64).cast(pl.Datetime(dtype.time_unit, "UTC"))
+        for name, dtype in schema.items()
+        if isinstance(dtype, pl.Datetime) and re.search(r"^(UTC|GMT)?[+-]\d", dtype.time_zone or "")
+    ]
+    return frame.with_columns(at_offsets) if at_offsets else frame
+
+
+class Opener:
+    """Opens the files of one job."""
+
+    def __init__(self, options: Files, needs: Needs) -> None:
+        self._options, self._needs, self._keeper = options, needs, Keeper()
+
+    def pieces(self, file: File) -> Iterator[Piece]:
+        if file.path is None:
+            yield Piece(self._named(pl.scan_parquet(file.label, include_file_paths=FILE))[0])
+            return
+        for path, label, found in unpack(file.path, file.label):
+            partitions = File(path, label).partitions
+            piece = self._open(path, label, found, {_text.folded(key) for key in partitions})
+            present = piece.rows.collect_schema()
+            added = _text.match_names(list(partitions), self._needs.names, self._needs.names)
+            if self._needs.others != "drop":
+                added = {key: key for key in partitions if key not in self._needs.not_partitions} | added
+            values = {
+                name: pl.lit(partitions[key], pl.String) for key, name in added.items() if name not in present
+            }
+            if missing := [
+                name for name in self._needs.required if name not in present and name not in values
+            ]:
+                _text.match_names(present.names(), missing)
+            rows = piece.rows.with_columns(**values, **{FILE: pl.lit(label, pl.Categorical)})
+            yield Piece(rows, piece.untyped.union(values), frozenset(values), piece.points_usual)
+
+    def _renames(self, columns: list[str], in_path: set[str]) -> dict[str, str]:
+        needs = self._needs
+        return _text.match_names(
+            columns,
+            needs.names,
+            [*needs.optional, *(name for name in needs.names if _text.folded(name) in in_path)],
+        )
+
+    def _named(self, frame: pl.LazyFrame, in_path: set[str] | None = None) -> tuple[pl.LazyFrame, list[str]]:
+        renames = self._renames(frame.collect_schema().names(), in_path or set())
+        if self._needs.others == "drop" and renames:
+            frame = frame.select(cs.by_name(renames), cs.by_name(FILE, require_all=False))
+        return frame.rename(renames), list(renames.values())
+
+    def _open(self, path: Path, label: str, found: Format, in_path: set[str]) -> Piece:
+        wanted = [name for name in self._needs.names if _text.folded(name) not in in_path]
+        if found == "csv":
+            return self._open_csv(Csv(path, wanted, self._options), path, label, in_path)
+        if found == "excel":
+            frame = _excel.read(path, label, wanted, self._options.sheet).lazy()
+            self._refuse_total(frame, in_path)
+        elif found == "json":
+            frame = pl.read_json(path, infer_schema_length=None).lazy()
+        elif found == "json lines":
+            frame = pl.scan_ndjson(path, infer_schema_length=None)
+        else:
+            return Piece(self._named(_scan_typed(path, found), in_path)[0])
+        frame, used = self._named(frame, in_path)
+        texts = frozenset(name for name in used if frame.collect_schema()[name] == pl.String)
+        return Piece(self._keeper.keep(frame, path.stat().st_size), texts)
+
+    def _refuse_total(self, frame: pl.LazyFrame, in_path: set[str]) -> None:
+        renames = self._renames(frame.collect_schema().names(), in_path)
+        names = [*self._needs.keys, self._needs.category]
+        _text.refuse_total(frame, [column for column, name in renames.items() if name in names])
+
+    def _open_csv(self, table: Csv, path: Path, label: str, in_path: set[str]) -> Piece:
+        needs, options = self._needs, self._options
+        renames = self._renames(table.names, in_path)
+        size = (
+            2
+            * path.stat().st_size
+            * (len(renames) if needs.others == "drop" else len(table.names))
+            // len(table.names)
+        )
+        is_usual = table.points_usual and options.decimal != "," and not options.null_values
+        if table.is_regular and is_usual and needs.others == "drop" and not table.ends_with_word(_text.TOTAL):
+            numeric = {*needs.numbers, *needs.features} - {*needs.order, *options.text}
+            numbers = [column for column, name in renames.items() if name in numeric]
+            frame, used = self._named(table.typed(numbers), in_path)
+            try:
+                rows = self._keeper.keep(frame, size // 2)
+                # A blank row looks like one whose used cells are empty, so the careful reading must tell.
+                is_blank = pl.all_horizontal(
+                    cs.float().is_null(), cs.string().str.strip_chars().fill_null("") == ""
+                )
+                if used and not rows.lazy().select(is_blank.any()).collect().item():
+                    return Piece(rows, frozenset(used) - numeric)
+            except pl.exceptions.ComputeError:
+                pass  # The careful reading knows more spellings of a number, and says which cell is none.
+        frame = table.cells(list(renames), label, needs.others != "drop")
+        if not table.is_regular or table.ends_with_word(_text.TOTAL):
+            self._refuse_total(frame, in_path)
+        frame = self._named(frame, in_path)[0]
+        # Lazy, so that each such file shows its own decimal mark and bears its own name in errors.
+        rows = self._keeper.keep(frame, size).lazy()
+        return Piece(rows, frozenset(frame.collect_schema()), points_usual=table.points_usual)
+
+
+def interpreted(piece: Piece, options: Files, needs: Needs) -> Piece:
+    """The piece with numbers, days and categories in place of their text. Keys and times come later."""
+    frame, untyped = piece.rows.lazy(), piece.untyped
+
+    def still_text(names: Container[str]) -> list[str]:
+        return [
+            name
+            for name, dtype in frame.collect_schema().items()
+            if dtype == pl.String and name in untyped and name in names
+        ]
+
+    names = {*needs.texts, *options.text}
+    # A column of codes is a feature of names in a typed file too.
+    schema = frame.collect_schema()
+    if codes := [
+        as_text(name, schema[name]) for name in names if name in schema and schema[name].is_numeric()
+    ]:
+        frame = frame.with_columns(codes)
+    if not untyped:
+        return Piece(frame)
+    frame = _text.tidy(frame, still_text(needs.names), options.null_values)
+    features = set(needs.features) - names
+    frame = _text.parse_days(frame, still_text(features))
+    names.update(_text.holding_names(frame, still_text(features)))
+    numbers = {*needs.numbers, *features} - names
+    if needs.others != "drop":
+        is_foreign = options.decimal == "," or not piece.points_usual
+        others = untyped if needs.others == "typed" or is_foreign else piece.in_path
+        others -= {*needs.names, *names}
+        frame = _text.parse_integers(frame, still_text(others | numbers))
+        frame = _text.parse_floats(frame, still_text(others), options.decimal or ".,"[is_foreign])
+        frame = _text.parse_days(frame, still_text(others))
+    frame = _text.parse_numbers(
+        frame, still_text(numbers), options.decimal, piece.points_usual, bool(features)
+    )
+    if needs.category in untyped:
+        frame = _text.parse_categories(frame, needs.category, needs.categories)
+    return dataclasses.replace(piece, rows=frame)

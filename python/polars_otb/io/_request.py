@@ -1,0 +1,90 @@
+"""What to read, and what a job wants of it."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass, field
+from typing import Literal, TypeAlias
+
+Location: TypeAlias = str | os.PathLike[str]
+
+#: Columns of the reader and the jobs begin so, and never reach a result.
+HIDDEN = "__otb_"
+#: Says which file a row came from, for error messages.
+FILE = f"{HIDDEN}file"
+
+
+@dataclass(frozen=True)
+class Files:
+    """Files, globs or folders, with what their text does not say. A bare path is `Files` with no options.
+
+    Parameters
+    ----------
+    paths
+        Read in this order. ``"-"`` is standard input.
+    encoding, separator, decimal, date_format
+        A code page, the character between fields, the decimal mark, and how times are spelled.
+    null_values
+        More spellings of a missing value.
+    text
+        Features that are names, although they look like numbers.
+    sheet
+        A workbook's sheet. The default is the first one that has the columns.
+    """
+
+    paths: Location | Sequence[Location]
+    _: KW_ONLY
+    encoding: str | None = None
+    separator: str | None = None
+    decimal: Literal[".", ","] | None = None
+    date_format: str | None = None
+    null_values: Sequence[str] = ()
+    text: Sequence[str] = ()
+    sheet: str | None = None
+
+    def __post_init__(self) -> None:
+        for name in ("paths", "null_values", "text"):
+            given = getattr(self, name)
+            object.__setattr__(self, name, [given] if isinstance(given, str | os.PathLike) else list(given))
+        if self.decimal not in (None, ".", ","):
+            raise ValueError(f"decimal must be '.' or ',', not {self.decimal!r}")
+
+    @property
+    def patterns(self) -> list[str]:
+        return [os.fspath(path) for path in self.paths]  # type: ignore[union-attr]
+
+
+@dataclass(frozen=True)
+class Needs:
+    """The columns that a job reads, by what they must hold."""
+
+    keys: Sequence[str] = ()
+    order: Sequence[str] = ()
+    numbers: Sequence[str] = ()
+    #: Numbers, dates or names, whichever their cells show; and those that are known to be names.
+    features: Sequence[str] = ()
+    texts: Sequence[str] = ()
+    category: str | None = None
+    categories: Sequence[str] | None = None
+    #: Those of the others that a file may lack.
+    optional: Sequence[str] = ()
+    #: What becomes of the other columns, where a file holds them as mere text.
+    others: Literal["drop", "verbatim", "typed"] = "drop"
+    #: Keys in the folders' names that are no columns of the table.
+    not_partitions: Sequence[str] = ()
+    #: Whether the distances between times matter, and not only their order.
+    exact_times: bool = False
+    #: How earlier files spelled each order column's days.
+    spellings: Mapping[str, str] = field(default_factory=dict)
+    #: Whether a typed order column may hold nulls, and text that sorts as text.
+    lenient_order: bool = False
+
+    @property
+    def names(self) -> list[str]:
+        named = [*self.keys, *self.order, *self.numbers, *self.features, *self.texts]
+        return list(dict.fromkeys([*named, *filter(None, [self.category])]))
+
+    @property
+    def required(self) -> list[str]:
+        return [name for name in self.names if name not in self.optional]
