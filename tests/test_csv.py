@@ -128,7 +128,7 @@ def test_numbers_order_as_numbers_and_plain_integer_keys_are_integers(load):
 
 def test_a_category_that_may_mean_missing_needs_declaring(load):
     def needs(categories):
-        return Needs([], [], [], "store", categories)
+        return Needs(category="store", categories=categories)
 
     with pytest.raises(ValueError, match=r"'NA'.*categories="):
         load(CLEAN, needs(None))

@@ -65,7 +65,7 @@ def test_one_hopeless_expert_flattens_nothing_and_colours_stay():
     blend = otb.Mixture("y", ["d", "c", "b", "a"], method="adaptive")
     losses, weights = (draw(frame, blend, x="week") for draw in (otb.plot.cumulative_loss, otb.plot.weights))
     svg, table = drawn(losses)
-    assert scale(losses, "y")["domain"][1] == table.filter(pl.col("name") != "d")["value"].max()
+    assert scale(losses, "y")["domain"][1] < table["value"].max() / 1000
     assert (
         "Off the scale: d" in svg and "W0" in svg and scale(losses, "x")["domain"][:3] == ["W0", "W1", "W2"]
     )

@@ -41,4 +41,10 @@ def summarise(models: Models, delta: float) -> Summaries:
             _native.Scorer(estimator._call(), pl.Series(dtype=pl.Null), table[MODEL])
         raise DataError(str(error)) from None
     parameters = next((name for name, dtype in summaries.schema.items() if dtype == pl.List), None)
-    return Summaries(estimator, table[models.by], labels_of(table, models.by), summaries, parameters)
+    return Summaries(
+        estimator,
+        table.select(pl.selectors.by_name(models.by)),
+        labels_of(table, models.by),
+        summaries,
+        parameters,
+    )

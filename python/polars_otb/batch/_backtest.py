@@ -7,7 +7,6 @@ from dataclasses import dataclass
 from typing import Any
 
 import polars as pl
-import polars.selectors as cs
 
 from polars_otb import _native
 from polars_otb._interval import Interval
@@ -117,7 +116,7 @@ class Backtest:
             return timing(self.delay, None)
         if not self._counts_steps(schema):
             [(name, column)] = self.order.items()
-            return timing(self.delay, cs.by_name(column).alias(name))
+            return timing(self.delay, pl.col(column).alias(name))
         if self.delay is not None:
             raise DataError(
                 "a delay is measured along one column of numbers or times; pass one such as order_by="
@@ -136,7 +135,7 @@ class Backtest:
             raise DataError(
                 "an interval goes around a forecast of the target, which this is not; leave interval out"
             )
-        band = Interval(first.estimator.target, cs.by_name(first.name), level=self.interval)
+        band = Interval(first.estimator.target, first.name, level=self.interval)
         return [*self.stages, Stage(band, f"{HIDDEN}interval")]
 
     def _walk(self, batches: Batches, schema: pl.Schema, earlier: pl.DataFrame | None) -> Batches:

@@ -44,7 +44,7 @@ class Segments:
         if missing := [key for key in by if key not in schema]:
             raise DataError(f"the data have no column {missing[0]!r} to segment by")
         self._by, self._index, self.count = by, _native.KeyIndex(), 0
-        self._stored = None if models is None else models[by]
+        self._stored = None if models is None else models.select(cs.by_name(by))
         self._new = [pl.DataFrame(schema={key: schema[key] for key in by})]
         stored = schema if models is None else models.schema
         self._comparable = [comparable(key, schema[key], stored[key]) for key in by]

@@ -194,7 +194,10 @@ def judge(
         return frame.rename(lambda column: column.removeprefix(HIDDEN))
 
     return Judgement(
-        named(table), segments[by], named(segments.select(cs.starts_with(HIDDEN))), named(timeline)
+        named(table),
+        segments.select(cs.by_name(by)),
+        named(segments.select(cs.starts_with(HIDDEN))),
+        named(timeline),
     )
 
 

@@ -19,7 +19,7 @@ from polars_otb import _native
 from polars_otb.io._errors import warn
 from polars_otb.io._request import Files
 from polars_otb.io._scratch import scratch_file
-from polars_otb.io._text import TITLE_LINES, first_where, folded
+from polars_otb.io._text import TITLE_LINES, first_where, folded, match_names
 
 _SEPARATORS = ",;\t|"
 #: Stands before each byte that is not UTF-8, which is then read as in Western Europe.
@@ -165,6 +165,8 @@ class Csv:
         self.names = _column_names(self.header)
         if _GUESSED in lines[title_lines] and set(map(folded, wanted)) - set(map(folded, self.names)):
             raise _undecodable(path, encoding)
+        # A name that the header has twice is refused here, since `names` tells the two apart.
+        match_names([cell.replace(_GUESSED, "") for cell in self.header], wanted, optional=wanted)
         #: Whether the separator is one that goes with decimal points.
         self.points_usual = separator != ";"
         #: Whether Polars' reader takes the file as it is.

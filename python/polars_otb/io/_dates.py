@@ -33,12 +33,15 @@ def _day(cell: pl.Expr, pattern: str) -> pl.Expr:
     words = (
         words.str.replace(r"(\d)(st|nd|rd|th)\b", "${1}")
         .str.replace_all("[\\s,./\\-\u5e74\u6708\u65e5]+", " ")
+        .str.replace(r"(\d)([A-Za-z])", "${1} ${2}")
+        .str.replace(r"([A-Za-z])(\d)", "${1} ${2}")
         .str.strip_chars()
     )
     monthly = "%d" not in pattern
     day = (words + " 1" if monthly else words).str.to_date(pattern + " %d" * monthly, strict=False)
-    # %Y would also take the 24 of 01/02/24.
-    return pl.when(day.dt.year() >= 1000).then(day)
+    # %Y would also take the 24 of 01/02/24, and "%d %y" the 2024 of Feb 2024.
+    has_each_part = words.str.count_matches(" ") == pattern.count(" ")
+    return pl.when(day.dt.year() >= 1000, has_each_part).then(day)
 
 
 def _time_of_day(cell: pl.Expr) -> pl.Expr:
@@ -155,7 +158,7 @@ def _reading(
                 "say which, as in Files(date_format='%d/%m/%Y')"
             )
     # A day such as 02/02 has one meaning, and still does not show the order of day and month.
-    shown = re.sub(r"%(.)\W*", r"%\1 ", chosen)[:8] if len(fitting) == 1 else None
+    shown = " ".join(re.findall(r"%\w", chosen)[:3]) if len(fitting) == 1 else None
     return Reading(fitting[chosen], shown, bool(rivals))
 
 
