@@ -19,6 +19,11 @@ def _write(folder: Path, rows: int, segments: int) -> None:
     for part in range(rows // _FILE_ROWS):
         frame = table(_FILE_ROWS, 8, segments, seed=part).drop("label", "category")
         frame.with_columns(t=pl.int_range(pl.len()).hash(part)).write_parquet(folder / f"{part:03}.parquet")
+    # One file, as a streaming query leaves it.
+    parts = sorted(folder.iterdir())
+    pl.scan_parquet(parts).sink_parquet(folder / "all.parquet")
+    for path in parts:
+        path.unlink()
 
 
 def _run(*arguments: object) -> str:
