@@ -32,7 +32,7 @@ def table(rows: int, columns: int, groups: int = 1000, seed: int = 0) -> pl.Data
 def timed(query: Callable[[], Any], budget: float = 1.5) -> tuple[float, Any]:
     """The least time of several runs, which take about `budget` seconds in all, and the result."""
     times: list[float] = []
-    while sum(times) < (budget if times[1:] else 3 * budget) and len(times) < 25:
+    while sum(times) < (budget if times[1:] else 10 * budget) and len(times) < 25:
         start = time.perf_counter()
         result = query()
         times.append(time.perf_counter() - start)

@@ -1,4 +1,4 @@
-"""Runs every experiment and rewrites the tables and figures of docs/evidence.md."""
+"""Runs every experiment and rewrites the tables and figures of docs/evidence.md, or the parts named."""
 
 import re
 import sys
@@ -7,7 +7,8 @@ from pathlib import Path
 import altair as alt
 import polars as pl
 
-from evidence import accuracy, coverage, datasets, headline, rates
+from evidence import accuracy, coverage, datasets, headline, rates, series
+from examples import aircraft
 
 DOCS = Path(__file__).parents[1] / "docs"
 
@@ -57,25 +58,34 @@ def save(chart: alt.TopLevelMixin, name: str) -> None:
     chart.save(DOCS / "figures" / f"{name}.svg")
 
 
+def the_series() -> None:
+    publish("blending online", series.blends(datasets.forecasts()))
+    publish("certificates", series.certificates(datasets.forecasts()))
+    wrong = {f"horizon {steps}": series.wrong_verdicts(steps, 1000, 2000) for steps in (1, 5)}
+    publish("wrong verdicts", pl.DataFrame(wrong), ".4f")
+    publish("pooling", aircraft.errors(), ".2f")
+    save(series.overview(), "overview")
+
+
 def the_headline() -> None:
-    found = headline.quantiles((100, 1000, 10_000), 10_000)
-    publish("headline", found, ".1f")
-    long = found.rename({"rule": "series"}).unpivot(index=["series", "T"], variable_name="quantile")
+    tied, clear = (headline.quantiles((100, 1000, 10_000), 10_000, lead) for lead in (None, 0.8))
+    cases = [
+        found.with_columns(T=pl.format(f"{name}, T = {{}}", "T"))
+        for name, found in [("tie", tied), ("lead", clear)]
+    ]
+    publish("headline", pl.concat(cases).pivot("T", index="rule", values="99.0%"), ".0f")
+    long = tied.rename({"rule": "series"}).unpivot(index=["series", "T"], variable_name="quantile")
     save(lines(long, "T", "T times the excess risk", "symlog").facet(column="quantile:N"), "headline")
 
 
 def the_bounds() -> None:
-    found = coverage.survey((2, 8), (100, 2000), 200)
-    publish("failures", coverage.failures(found))
-    publish("slack", coverage.slack(found), ".3g")
+    publish("bounds", coverage.overview(coverage.survey((2, 8), (100, 2000), 200)), ".2g")
+    publish("tightness", coverage.tightness((100, 1000, 10_000), 100), ".1f")
 
 
 def the_rates() -> None:
     divergence = rates.discrete((2, 10, 100), (100, 1000, 10_000, 100_000), 400)
     logistic, leverage = rates.logistic((2, 8, 32, 128), 500, 400), rates.leverage((2, 8, 32, 128), 500, 400)
-    publish("discrete rate", divergence, ".2f")
-    publish("logistic rate", logistic, ".1f")
-    publish("leverage rate", leverage, ".1f")
     by_size = divergence.select("T", value="mean", series=pl.format("d = {}", "d"))
     by_radius = (each.unpivot(index="radius", variable_name="series") for each in (logistic, leverage))
     charts = [
@@ -89,7 +99,6 @@ def the_rates() -> None:
 
 
 def the_real_data() -> None:
-    publish("blending online", accuracy.blending_online(datasets.forecasts()))
     publish("blending fitted", accuracy.blending_fitted(datasets.forecasts(), 500, 60))
     for name, compare, tables in [
         ("linear", accuracy.linear, datasets.regressions()),
@@ -102,18 +111,10 @@ def the_real_data() -> None:
             many.select(pl.exclude("data").name.suffix(" (1,000)")),
         )
         publish(name, pl.concat([few.select("data"), *sides], how="horizontal"))
-    shapes = [(10, 50), (100, 100), (100, 5000)]
-    publish(
-        "discrete",
-        pl.concat(
-            accuracy.discrete(*shape, 400).select(
-                pl.lit(shape[0]).alias("d"), pl.lit(shape[1]).alias("T"), pl.all()
-            )
-            for shape in shapes
-        ),
-    )
+    publish("discrete", accuracy.discrete(100, 100, 400))
 
 
 if __name__ == "__main__":
-    for part in (the_headline, the_bounds, the_rates, the_real_data):
-        part()
+    for part in (the_series, the_headline, the_bounds, the_rates, the_real_data):
+        if not sys.argv[1:] or part.__name__.removeprefix("the_") in sys.argv[1:]:
+            part()

@@ -1,7 +1,6 @@
 """Each method's error on real data, as a ratio to the usual tool's on the same samples."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import replace
 
 import numpy as np
 import polars as pl
@@ -15,7 +14,7 @@ from sklearn.preprocessing import StandardScaler
 from evidence.replicates import draw, fit_each, loss, losses
 from examples.data import flights
 
-BLENDS = ("auto", "mlpoly", "boa", "ewa", "progressive_mixture")
+BLENDS = ("auto", "boa", "ewa")
 _TEST_ROWS = 2000
 #: The mean test loss of the usual tool, from the training inputs and target and the test's.
 Rival = Callable[[np.ndarray, np.ndarray, np.ndarray, np.ndarray], float]
@@ -64,28 +63,10 @@ def _ratios(
     }
 
 
-def _blends(table: pl.DataFrame, *, fitted: bool = False) -> dict[str, otb.Mixture]:
-    blends = {
+def _blends(table: pl.DataFrame) -> dict[str, otb.Mixture]:
+    return {
         method: otb.Mixture("y", pl.exclude("y"), method=method, bounds=_range(table)) for method in BLENDS
     }
-    return (
-        blends | {"auto, checkpoints": replace(blends["auto"], average="checkpoints")} if fitted else blends
-    )
-
-
-def blending_online(tables: dict[str, pl.DataFrame]) -> pl.DataFrame:
-    """Online squared error over that of ML-Poly, in the tables' own order."""
-    records = []
-    for name, table in tables.items():
-        forecasts = {method: blend.online() for method, blend in _blends(table).items()}
-        forecasts["plain mean"] = pl.mean_horizontal(pl.exclude("y"))
-        errors = table.select(
-            **{method: (each - pl.col("y")).pow(2).mean() for method, each in forecasts.items()}
-        )
-        records.append(
-            {"data": name} | errors.select(pl.exclude("mlpoly") / pl.col("mlpoly")).row(0, named=True)
-        )
-    return with_geometric_mean(records)
 
 
 def _stacking(x: np.ndarray, y: np.ndarray, test_x: np.ndarray, test_y: np.ndarray) -> float:
@@ -100,7 +81,7 @@ def blending_fitted(tables: dict[str, pl.DataFrame], rows: int, replicates: int)
     clipped = {name: table.select(pl.all().clip(*_range(table))) for name, table in tables.items()}
     return with_geometric_mean(
         [
-            {"data": name} | _ratios(table, _blends(table, fitted=True), _stacking, rows, replicates)
+            {"data": name} | _ratios(table, _blends(table), _stacking, rows, replicates)
             for name, table in clipped.items()
         ]
     )
@@ -127,11 +108,10 @@ def linear(
             return np.mean((fitted.predict(test_x).clip(*ends) - test_y) ** 2)
 
         shared = {"target": "y", "features": pl.exclude("y"), "bounds": (lo, hi)}
-        estimators = {"auto": otb.Linear(**shared)}
+        estimators = {"auto": otb.Linear(**shared), "last": otb.Linear(**shared, average="last")}
         if published:
             shared["radius"] = hi - lo
             estimators["vaw"] = otb.Linear(**shared, method="vaw")
-            estimators["vaw, checkpoints"] = otb.Linear(**shared, method="vaw", average="checkpoints")
             estimators["ewa"] = otb.Linear(**shared, method="ewa", particles=256)
         records.append({"data": name} | _ratios(_standardised(table), estimators, ridge, rows, replicates))
     return with_geometric_mean(records)

@@ -139,7 +139,7 @@ def holds(found: pl.DataFrame) -> bool:
 def survey(sizes: tuple[int, ...], lengths: tuple[int, ...], replicates: int) -> pl.DataFrame:
     """Every trial of every setting."""
     return pl.concat(
-        trials(setting, rows, replicates, (0.01, 0.05, 0.5)).with_columns(
+        trials(setting, rows, replicates, (0.05, 0.5)).with_columns(
             estimator=pl.lit(setting.name), d=size, T=rows, specified=specified
         )
         for size in sizes
@@ -149,20 +149,32 @@ def survey(sizes: tuple[int, ...], lengths: tuple[int, ...], replicates: int) ->
     )
 
 
-def failures(found: pl.DataFrame) -> pl.DataFrame:
-    """For each bound and delta, the highest failure rate over sizes, lengths and populations."""
+def overview(found: pl.DataFrame) -> pl.DataFrame:
+    """For each estimator: the highest failure rate at two deltas, and each bound's median slack at 0.05."""
     cells = found.group_by("estimator", "bound", "delta", "d", "T", "specified", maintain_order=True)
     rates = cells.agg(rate=(pl.col("truth") > pl.col("value")).mean())
-    rates = rates.with_columns(delta=pl.format("delta = {}", "delta"))
-    return rates.pivot("delta", index=["estimator", "bound"], values="rate", aggregate_function="max")
-
-
-def slack(found: pl.DataFrame) -> pl.DataFrame:
-    """The median of bound minus truth at delta = 0.05, for each size and length."""
-    cells = found.filter(delta=0.05).select(
-        "estimator",
-        "bound",
-        cell=pl.format("d = {}, T = {}", "d", "T"),
-        slack=pl.col("value") - pl.col("truth"),
+    rates = rates.with_columns(delta=pl.format("failed at {}", "delta"))
+    failed = rates.pivot("delta", index="estimator", values="rate", aggregate_function="max")
+    longest = found.filter(delta=0.05, T=pl.col("T").max()).with_columns(
+        slack=pl.col("value") - pl.col("truth")
     )
-    return cells.pivot("cell", index=["estimator", "bound"], values="slack", aggregate_function="median")
+    slack = longest.pivot("bound", index="estimator", values="slack", aggregate_function="median")
+    return failed.join(slack, on="estimator", maintain_order="left")
+
+
+def tightness(lengths: tuple[int, ...], replicates: int) -> pl.DataFrame:
+    """How many times the slack of the paper's bound is that of the observed one, under squared loss."""
+    smooth, *_, binary = _mixtures(8, True, np.random.default_rng(8))
+    rows, experts = binary.population, binary.population.columns[:8]
+    least = rows.select(
+        pl.min_horizontal(((pl.col(experts) - pl.col("y")) ** 2 * pl.col("chance")).sum())
+    ).item()
+    records = []
+    for name, setting in [("low noise", smooth), ("0 or 1", replace(smooth, population=rows, best=least))]:
+        record = {"target": name}
+        for length in lengths:
+            found = trials(setting, length, replicates, (0.05,))
+            slack = dict(found.group_by("bound").agg((pl.col("value") - pl.col("truth")).median()).rows())
+            record[f"T = {length:,}"] = slack["a_priori_bound"] / slack["excess_bound"]
+        records.append(record)
+    return pl.DataFrame(records)

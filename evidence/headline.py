@@ -1,4 +1,4 @@
-"""Two constant experts, -1 and +1, and a target whose mean is 1/sqrt(T): the shift's reason to exist."""
+"""Two constant experts, -1 and +1, that nearly tie or do not: the shift's reason to exist."""
 
 import numpy as np
 import polars as pl
@@ -9,16 +9,19 @@ from evidence.replicates import draw, fit_each, predict_each
 LEVELS = (0.95, 0.99, 0.999)
 
 
-def quantiles(sizes: tuple[int, ...], replicates: int) -> pl.DataFrame:
-    """Upper quantiles of T times the exact excess risk, for three rules."""
+def quantiles(sizes: tuple[int, ...], replicates: int, lead: float | None = None) -> pl.DataFrame:
+    """Upper quantiles of T times the exact excess risk. The target's mean is `lead`, or 1/sqrt(T)."""
     records = []
     for rows in sizes:
-        mean = rows**-0.5
+        mean = lead or rows**-0.5
         population = pl.DataFrame(
             {"y": [-1.0, 1.0], "chance": [(1 - mean) / 2, (1 + mean) / 2], "down": -1.0, "up": 1.0}
         )
         samples = draw(population, rows, replicates, seed=rows)
-        constants = {"pick the best": np.where(samples.mean(1) >= 0.5, 1.0, -1.0)}
+        constants = {
+            "pick the best": np.where(samples.mean(1) >= 0.5, 1.0, -1.0),
+            "equal weights": np.zeros(1),
+        }
         for rule, method in [
             ("progressive mixture", "progressive_mixture"),
             ("shifted (ewa)", "ewa"),

@@ -1,9 +1,7 @@
-"""Blends arrival-delay forecasts for each airline, from Parquet to a report."""
+"""Blends arrival-delay forecasts for each airline: a backtest by day, verdicts, intervals and a report."""
 
 import subprocess
 import sys
-import textwrap
-from datetime import date
 from pathlib import Path
 
 import polars as pl
@@ -11,65 +9,84 @@ import polars_otb as otb
 
 from examples.data import DELAY_BOUNDS, DELAY_FORECASTS, delay_forecasts
 
+#: Every flight of a day has landed two days later.
+DAYS_LATE = 2
+TARGET = pl.col("arr_delay")
+
 
 def rmse(forecast: pl.Expr) -> pl.Expr:
-    return ((forecast - pl.col("arr_delay")) ** 2).mean().sqrt()
+    return ((forecast - TARGET) ** 2).mean().sqrt()
+
+
+def judged(rival: str) -> pl.Expr:
+    duel = otb.Comparison("arr_delay", "prediction", baseline=rival, by="date", delay=DAYS_LATE)
+    return duel.summary(duel.fit())
+
+
+def backtest(flights: Path) -> None:
+    blend = otb.Mixture("arr_delay", DELAY_FORECASTS, method="adaptive")
+    tested = otb.batch.online(
+        flights, blend, by="carrier", order_by="date", delay=f"{DAYS_LATE}d", served=True, interval=0.9
+    )
+    rows = (
+        tested.drop_nulls("prediction").with_columns(plain_mean=pl.mean_horizontal(DELAY_FORECASTS)).collect()
+    )
+    # Whichever forecast is best, the blend beats it if it beats each of them.
+    beats_each = pl.all_horizontal(judged(name).struct["verdict"] == "better" for name in DELAY_FORECASTS)
+    columns = {
+        "flights": pl.len(),
+        "blend": rmse(pl.col("prediction")),
+        "best_single": pl.min_horizontal(rmse(pl.col(name)) for name in DELAY_FORECASTS),
+        "plain_mean": rmse(pl.col("plain_mean")),
+        "proven": beats_each,
+        "covered": TARGET.is_between("prediction_lower", "prediction_upper").mean(),
+        "width": (pl.col("prediction_upper") - pl.col("prediction_lower")).median(),
+    }
+    airlines, overall = rows.group_by("carrier").agg(**columns), rows.select(**columns).row(0, named=True)
+    print(
+        f"Backtest by day: each flight is predicted from its airline's flights of {DAYS_LATE} or more "
+        "days before."
+    )
+    print("Errors are root mean squares in minutes. The last two columns are for 90% intervals.")
+    print(airlines.sort("flights", descending=True))
+    proven = airlines.filter("proven")["carrier"].sort().str.join(", ").item() or "none"
+    print(f"\nAirlines on which the blend provably beats the best single forecast (95% each): {proven}.")
+    print(f"\nAll flights, with an error of {overall['blend']:.2f} minutes:")
+    for rival in [*DELAY_FORECASTS, "plain_mean"]:
+        found = rows.select(judged(rival)).item()
+        print(f"  against {rival:<13}{found['baseline_loss'] ** 0.5:6.2f}  {found['verdict']}")
+    print(
+        f"The intervals covered {overall['covered']:.1%}, "
+        f"with a median width of {overall['width']:.0f} minutes."
+    )
+
+
+def paper_s_bounds(flights: Path) -> None:
+    blend = otb.Mixture("arr_delay", DELAY_FORECASTS, bounds=DELAY_BOUNDS)
+    models = pl.scan_parquet(flights).group_by("carrier").agg(blend.fit(shuffle=True))
+    found = models.select(
+        "carrier", blend.summary("model").struct.field("n", "online_loss", "risk_bound", "excess_bound")
+    )
+    print("\nThe paper's bounds treat the year as a sample of independent flights, and need a known range.")
+    print(
+        "For the largest airlines: the mean squared error, "
+        "and 95% bounds on it and on its excess over the best."
+    )
+    print(found.top_k(3, by="n").collect(), flush=True)
 
 
 def main(folder: Path = Path("build/demo")) -> None:
     folder.mkdir(parents=True, exist_ok=True)
-    delay_forecasts().select("carrier", "date", "arr_delay", *DELAY_FORECASTS).write_parquet(
-        folder / "flights.parquet"
-    )
-
-    flights, is_past = pl.scan_parquet(folder / "flights.parquet"), pl.col("date") < date(2013, 10, 1)
-    blend = otb.Mixture("arr_delay", DELAY_FORECASTS, bounds=DELAY_BOUNDS)
-    # Shuffled, the rows are a sample of January to September, and that is what the bounds are about.
-    models = flights.filter(is_past).group_by("carrier").agg(blend.fit(shuffle=True)).sort("carrier")
-    later = flights.filter(~is_past).join(models, on="carrier").with_columns(blend.predict("model"))
-    errors = later.group_by("carrier").agg(
-        flights=pl.len(),
-        blend=rmse(pl.col("prediction")),
-        best_single=pl.min_horizontal(rmse(pl.col(name)) for name in DELAY_FORECASTS),
-        plain_mean=rmse(pl.mean_horizontal(DELAY_FORECASTS)),
-    )
-    result = (
-        models.with_columns(blend.summary("model"))
-        .unnest("summary")
-        .join(errors, on="carrier")
-        .sort("carrier")
-        .collect()
-    )
-
-    weights = {
-        name: pl.col("weights").list[index].struct["value"] for index, name in enumerate(DELAY_FORECASTS)
-    }
-    with pl.Config(
-        tbl_rows=-1,
-        tbl_cols=-1,
-        tbl_hide_dataframe_shape=True,
-        tbl_hide_column_data_types=True,
-        float_precision=2,
-        tbl_width_chars=120,
-    ):
-        print("Weights, learned from January to September:", result.select("carrier", **weights), sep="\n")
-        print("\nRoot mean squared error in minutes, October to December (best single: chosen in hindsight):")
-        print(result.select(errors.collect_schema().names()))
-        print("\nMean squared error, and 95% bounds on it and on its excess over the best forecast's:")
-        print(
-            result.select(
-                "carrier", "n", "online_loss", "risk_bound", "excess", "excess_bound", "a_priori_bound"
-            )
-        )
-    notes = result.group_by("note", maintain_order=True).agg(pl.col("carrier").str.join(", "))
-    for note, carriers in notes.iter_rows():
-        print(textwrap.fill(f"Note for {carriers}: {note or 'none; every bound applies.'}", 110))
-    print("The bounds grow with the square of the declared range, so they say little for small airlines.")
-    print("They hold for flights like those learned from; autumn may differ.\n", flush=True)
-
-    result.select("carrier", "model").write_parquet(folder / "models.parquet")
-    report = ["report", str(folder / "models.parquet"), "-o", str(folder / "report.html")]
-    subprocess.run([sys.executable, "-m", "polars_otb", *report], check=True)
+    flights = folder / "flights.parquet"
+    delay_forecasts().select("carrier", "date", "arr_delay", *DELAY_FORECASTS).write_parquet(flights)
+    plain = {"tbl_hide_dataframe_shape": True, "tbl_hide_column_data_types": True}
+    with pl.Config(tbl_rows=-1, tbl_cols=-1, float_precision=2, tbl_width_chars=120, **plain):
+        backtest(flights)
+        paper_s_bounds(flights)
+    job = ["mixture", flights, "--target", "arr_delay", "--experts", *DELAY_FORECASTS, "--method", "adaptive"]
+    job += ["--by", "carrier", "--order-by", "date", "--delay", f"{DAYS_LATE}d", "--interval"]
+    command = [sys.executable, "-m", "polars_otb", "backtest", *job, "--report", folder / "report.html"]
+    subprocess.run(command, check=True, stdout=subprocess.DEVNULL)
 
 
 if __name__ == "__main__":

@@ -119,6 +119,9 @@ fn refuse_extensions(field: &ArrowField) -> Result<()> {
             )))
         }
         ArrowDataType::Struct(fields) => fields.iter().try_for_each(refuse_extensions),
+        ArrowDataType::LargeList(inner) => {
+            refuse_extensions(&ArrowField { name: field.name.clone(), ..*inner.clone() })
+        }
         _ => Ok(()),
     }
 }

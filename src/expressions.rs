@@ -12,11 +12,14 @@ use crate::error::{Failure, Result};
 use crate::layout::Use;
 use crate::models::{self, Models, Stored};
 use crate::prepared::Prepared;
-use crate::results;
 use crate::timing::Timing;
+use crate::{groups, results};
 
 expression!(online, |packed, call| prediction_type(packed, call, Use::Learn));
 expression!(fit, |packed, call| Prepared::cached(call, packed, Use::Learn).map(|_| DataType::Binary));
+expression!(fit_groups, |lists, call| {
+    Prepared::cached(call, &groups::row_type(lists), Use::Learn).map(|_| DataType::Binary)
+});
 expression!(path, |packed, call| type_of(path, packed, call));
 expression!(compare, |packed, call| type_of(compare, packed, call));
 expression!(predict, |_, call| prediction_type(&DataType::Null, call, Use::Read));
@@ -123,13 +126,11 @@ fn compare(inputs: &[Series], call: &str) -> Result<Series> {
 
 fn fit_group(inputs: &[Series], prepared: &Prepared) -> Result<Option<Model>> {
     let (table, constants) = (prepared.table(&inputs[0])?, prepared.constants(&inputs[0])?);
-    let mut model = match resumed(inputs, prepared, constants)? {
-        Some(model) => model,
-        None => match Task::one_off(&table, constants) {
-            Err(_) if table.is_empty() => return Ok(None),
-            task => Model::new(task?)?,
-        },
+    let model = match resumed(inputs, prepared, constants)? {
+        None => groups::start(&table, 0..table.len(), constants)?,
+        resumed => resumed,
     };
+    let Some(mut model) = model else { return Ok(None) };
     match prepared.call.shuffle {
         true => model.learn_shuffled(&table)?,
         false => model.learn(&table, 0..table.len())?,
@@ -140,6 +141,10 @@ fn fit_group(inputs: &[Series], prepared: &Prepared) -> Result<Option<Model>> {
 fn fit(inputs: &[Series], call: &str) -> Result<Series> {
     let prepared = Prepared::cached(call, inputs[0].dtype(), Use::Learn)?;
     models::encode(fit_group(inputs, &prepared)?)
+}
+
+fn fit_groups(inputs: &[Series], call: &str) -> Result<Series> {
+    groups::fit(&inputs[0], call)
 }
 
 /// The length of an elementwise result, whose inputs may be constants of length one.

@@ -62,9 +62,11 @@ impl KeyIndex {
             let Keys { integers, encoded } = &mut *self.0.write().unwrap_or_else(PoisonError::into_inner);
             if let Some(keys) = only_integers(&keys.0) {
                 let keys = keys.downcast_iter().flat_map(|chunk| chunk.iter().map(Option::<&i64>::copied));
-                return Ok(number(keys, integers.len(), |key, next| *integers.entry(key).or_insert(next))
-                    .map(series)
-                    .into());
+                return Ok(number(keys, integers.len(), |key, next| {
+                    integers.get(&key).copied().unwrap_or_else(|| *integers.entry(key).or_insert(next))
+                })
+                .map(series)
+                .into());
             }
             let keys = encode_rows_unordered(keys.0.columns())?;
             let numbers = number(

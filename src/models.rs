@@ -129,12 +129,17 @@ fn binaries<T>(
 }
 
 /// As `binaries`, on all threads.
-fn binaries_in_lots<T: Send>(
+pub fn binaries_in_lots<T: Send>(
     models: Vec<T>,
     write: impl Fn(T, &mut Vec<u8>) -> otb_core::Result<()> + Sync,
 ) -> Result<Series> {
-    let write_lot = |(lot, models): (usize, Vec<T>)| binaries(lot * LOT, models.into_iter(), &write);
-    let lots: Vec<_> = models.into_par_iter().chunks(LOT).enumerate().map(write_lot).collect();
+    // A few slow models must still be shared among the threads.
+    let size = (models.len() / (8 * rayon::current_num_threads())).clamp(1, LOT);
+    if models.len() <= size {
+        return binaries(0, models.into_iter(), write);
+    }
+    let write_lot = |(lot, models): (usize, Vec<T>)| binaries(lot * size, models.into_iter(), &write);
+    let lots: Vec<_> = models.into_par_iter().chunks(size).enumerate().map(write_lot).collect();
     let mut column = Series::new_empty(PlSmallStr::EMPTY, &DataType::Binary);
     for lot in lots {
         column.append_owned(lot?)?;

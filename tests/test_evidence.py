@@ -3,7 +3,7 @@
 import polars as pl
 import pytest
 
-from evidence import accuracy, coverage, datasets, headline, rates
+from evidence import accuracy, coverage, datasets, headline, rates, series
 
 SETTINGS = [
     pytest.param(setting, id=f"{setting.name}-{specified}")
@@ -21,6 +21,11 @@ def test_only_the_shift_keeps_the_upper_quantile_from_growing():
     assert max(found["shifted (ewa)"]) < 0
     for rule in ("progressive mixture", "pick the best"):
         assert 0 < 2 * found[rule][0] < found[rule][1]
+
+
+def test_a_clear_lead_has_to_be_learned():
+    found = dict(headline.quantiles((1000,), 300, lead=0.8).select("rule", "99.0%").rows())
+    assert found["equal weights"] == pytest.approx(600) and max(found["shifted (ewa)"], found["auto"]) < 5
 
 
 @pytest.mark.parametrize("setting", SETTINGS)
@@ -58,8 +63,13 @@ def test_the_improper_estimators_do_not_pay_for_a_wide_radius():
     assert linear["constrained least squares"][1] > 20 * linear["vaw"].max()
 
 
-def test_auto_blends_as_well_as_ml_poly_and_stacking():
-    assert accuracy.blending_online(datasets.forecasts())["auto"].max() < 1.01
+def test_the_adaptive_blend_beats_the_simple_rules_and_its_intervals_cover():
+    found = series.blends(datasets.forecasts()).row(-1, named=True)
+    assert found["adaptive"] < min(found["median"], found["inverse error"], found["best expert"], 1)
+    assert series.certificates(datasets.forecasts())["coverage"].is_between(0.88, 0.92).all()
+
+
+def test_auto_blends_nearly_as_well_as_stacking():
     assert accuracy.blending_fitted(datasets.forecasts(), 500, 15)["auto"][-1] < 1.02
 
 

@@ -9,7 +9,7 @@ def test_the_demo_ends_with_the_report(tmp_path, capfd):
     demo.main(tmp_path)
     printed = capfd.readouterr()
     assert (
-        all(word in printed.out for word in ("UA", "best_single", "risk_bound"))
+        all(word in printed.out for word in ("UA", "best_single", "provably", "covered", "risk_bound"))
         and "report.html" in printed.err
     )
     assert "arr_delay" in (tmp_path / "report.html").read_text()
@@ -19,6 +19,7 @@ def test_the_demo_ends_with_the_report(tmp_path, capfd):
     ("name", "shown"),
     [
         ("destinations", "moved"),
+        ("aircraft", "pooled"),
         ("air_time", "rmse_at_most"),
         ("late_arrivals", "JFK"),
         ("temperature", "covered"),

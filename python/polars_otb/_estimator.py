@@ -184,7 +184,7 @@ class Estimator:
                 constants.append(stored)
             else:
                 slots.append(Slot("model", stored))
-        packed = pack(slots, gather=function == "fit" and resume is None)
+        packed = pack(slots)
         return self._plugin(
             function, [packed, *constants], self._call(slots, **options), returns_scalar=scalar
         )
@@ -210,6 +210,14 @@ class Estimator:
         >>> pl.DataFrame({"a": [10], "b": [18]}).select(blend.predict(model)).item()
         11.0
         """
+        # Plain columns all have the group's length, so the groups can go to the plugin in one call.
+        if (
+            resume is None
+            and not shuffle
+            and all(slot.expr.meta.is_column_selection() for slot in self._slots)
+        ):
+            lists = pack(self._slots, as_lists=True)
+            return self._plugin("fit_groups", [lists], self._call(), is_elementwise=True).alias("model")
         return self._over_rows("fit", resume=resume, scalar=True, shuffle=bool(shuffle)).alias("model")
 
     def summary(self, model: Model, delta: float = 0.05) -> pl.Expr:

@@ -71,15 +71,14 @@ class Slot:
         }
 
 
-def pack(slots: Sequence[Slot], *, without: tuple[Role, ...] = (), gather: bool = False) -> pl.Expr:
+def pack(slots: Sequence[Slot], *, without: tuple[Role, ...] = (), as_lists: bool = False) -> pl.Expr:
     """The slots' columns. A field's name starts with its slot's number, which keeps the names apart.
 
-    Polars gathers a Struct's groups on one thread. With `gather`, plain columns are gathered before
-    they are packed, which it does on all of them.
+    With `as_lists` it is an aggregation, with a list of each column's values for each group.
     """
     fields = [slot.expr.name.prefix(f"{at}:") for at, slot in enumerate(slots) if slot.role not in without]
-    if gather and all(slot.expr.meta.is_column_selection() for slot in slots):
-        fields = [field.implode().explode(empty_as_null=False) for field in fields]
+    if as_lists:
+        fields = [field.implode() for field in fields]
     if all(slot.optional for slot in slots if slot.role not in without):
         # A Struct needs a field, and the plugin says more than Polars about a frame with none of these.
         fields.append(pl.lit(None).alias("none"))

@@ -41,6 +41,7 @@ mod error;
 mod estimator;
 pub mod estimators;
 mod format;
+mod gather;
 mod learner;
 pub mod limits;
 mod linalg;

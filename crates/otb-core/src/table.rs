@@ -5,9 +5,9 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use indexmap::IndexSet;
-use rayon::prelude::*;
 
 use crate::error::require;
+use crate::gather::gather;
 use crate::{Description, Inputs, Result};
 
 /// Distinct texts, each with its position.
@@ -48,9 +48,6 @@ pub struct Table<'a> {
     ends: Vec<usize>,
     dictionaries: Option<Arc<Dictionaries>>,
 }
-
-/// From this many rows on, the columns are gathered on all threads.
-const PARALLEL_GATHER: usize = 20_000;
 
 impl<'a> Table<'a> {
     pub fn new(description: &Arc<Description>, mut chunks: Vec<Chunk<'a>>) -> Result<Self> {
@@ -124,24 +121,21 @@ impl<'a> Table<'a> {
 
     /// The rows at `order`, in that order.
     pub fn take(&self, order: &[u32]) -> Table<'static> {
-        let gather = |parts: Vec<&[f64]>| -> Option<Cow<'static, [f64]>> {
-            let whole = match parts[..] {
-                [] => return None,
-                [only] => Cow::Borrowed(only),
-                _ => Cow::Owned(parts.concat()),
-            };
-            Some(order.iter().map(|&row| whole[row as usize]).collect())
+        let parts = |column: &dyn for<'b> Fn(&'b Chunk<'a>) -> Option<&'b Cow<'a, [f64]>>| {
+            self.chunks.iter().filter_map(column).map(|part| &part[..]).collect::<Vec<_>>()
         };
-        let input = |column: usize| gather(self.chunks.iter().map(|chunk| &*chunk.inputs[column]).collect());
-        let columns = 0..self.description.columns().inputs.len();
+        let inputs = self.description.columns().inputs.len();
+        let mut columns: Vec<_> = (0..inputs).map(|input| parts(&|chunk| chunk.inputs.get(input))).collect();
+        columns.extend([parts(&|chunk| chunk.target.as_ref()), parts(&|chunk| chunk.weights.as_ref())]);
+        let present = columns.iter().map(|parts| !parts.is_empty()).collect::<Vec<_>>();
+        columns.retain(|parts| !parts.is_empty());
+        let mut gathered = gather(&columns, order).into_iter().map(Cow::Owned);
+        let mut columns = present.into_iter().map(|is_present| is_present.then(|| gathered.next()).flatten());
         let chunk = Chunk {
             len: order.len(),
-            target: gather(self.chunks.iter().filter_map(|chunk| chunk.target.as_deref()).collect()),
-            weights: gather(self.chunks.iter().filter_map(|chunk| chunk.weights.as_deref()).collect()),
-            inputs: match order.len() {
-                PARALLEL_GATHER.. => columns.into_par_iter().filter_map(input).collect(),
-                _ => columns.filter_map(input).collect(),
-            },
+            inputs: columns.by_ref().take(inputs).flatten().collect(),
+            target: columns.next().flatten(),
+            weights: columns.next().flatten(),
         };
         let chunks: Vec<_> = (chunk.len > 0).then_some(chunk).into_iter().collect();
         Table {

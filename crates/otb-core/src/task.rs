@@ -88,8 +88,13 @@ impl Task {
 
     /// A task for one fit on `table`, whose usable rows are the default horizon.
     pub fn one_off(table: &Table, constants: Constants) -> Result<Self> {
+        Self::one_off_on(table, 0..table.len(), constants)
+    }
+
+    /// As `one_off`, for a fit on some of the table's rows.
+    pub fn one_off_on(table: &Table, rows: std::ops::Range<usize>, constants: Constants) -> Result<Self> {
         let task = Self::new(table.description(), constants, Some(1))?;
-        if task.horizon.is_none() { Ok(task) } else { task.for_rows(table.usable_rows(0..table.len())) }
+        if task.horizon.is_none() { Ok(task) } else { task.for_rows(table.usable_rows(rows)) }
     }
 
     /// This task for a one-off fit on `rows` usable rows.

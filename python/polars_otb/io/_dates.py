@@ -79,6 +79,10 @@ def _instant(cell: pl.Expr, pattern: str) -> pl.Expr:
 
 
 def _strictly(cell: pl.Expr, pattern: str) -> pl.Expr:
+    if pattern == _STANDARD[0]:
+        return pl.when(cell.str.len_bytes() == 10).then(
+            cell.str.to_date(pattern, strict=False).cast(_INSTANT)
+        )
     times = cell.str.to_datetime(pattern, time_unit="us", strict=False).dt.replace_time_zone(None)
     return pl.when(times.dt.year() >= 1000).then(times)
 

@@ -29,6 +29,8 @@ class Piece:
     in_path: frozenset[str] = frozenset()
     #: Whether the file is of a kind that goes with decimal points.
     points_usual: bool = True
+    #: About how much room the rows of a text file take.
+    text_bytes: int = 0
 
     def is_like(self, other: Piece) -> bool:
         """Whether both are clean tables in memory that can be treated as one."""
@@ -89,7 +91,9 @@ class Opener:
             ]:
                 _text.match_names(present.names(), missing)
             rows = piece.rows.with_columns(**values, **{FILE: pl.lit(label, pl.Categorical)})
-            yield Piece(rows, piece.untyped.union(values), frozenset(values), piece.points_usual)
+            yield Piece(
+                rows, piece.untyped.union(values), frozenset(values), piece.points_usual, piece.text_bytes
+            )
 
     def _renames(self, columns: list[str], in_path: set[str]) -> dict[str, str]:
         needs = self._needs
@@ -120,7 +124,7 @@ class Opener:
             return Piece(self._named(_scan_typed(path, found), in_path)[0])
         frame, used = self._named(frame, in_path)
         texts = frozenset(name for name in used if frame.collect_schema()[name] == pl.String)
-        return Piece(self._keeper.keep(frame, path.stat().st_size), texts)
+        return Piece(self._keeper.keep(frame, path.stat().st_size), texts, text_bytes=path.stat().st_size)
 
     def _refuse_total(self, frame: pl.LazyFrame, in_path: set[str]) -> None:
         renames = self._renames(frame.collect_schema().names(), in_path)
@@ -148,7 +152,7 @@ class Opener:
                     cs.float().is_null(), cs.string().str.strip_chars().fill_null("") == ""
                 )
                 if used and not rows.lazy().select(is_blank.any()).collect().item():
-                    return Piece(rows, frozenset(used) - numeric)
+                    return Piece(rows, frozenset(used) - numeric, text_bytes=size // 2)
             except pl.exceptions.ComputeError:
                 pass  # The careful reading knows more spellings of a number, and says which cell is none.
         frame = table.cells(list(renames), label, needs.others != "drop")
@@ -157,7 +161,9 @@ class Opener:
         frame = self._named(frame, in_path)[0]
         # Lazy, so that each such file shows its own decimal mark and bears its own name in errors.
         rows = self._keeper.keep(frame, size).lazy()
-        return Piece(rows, frozenset(frame.collect_schema()), points_usual=table.points_usual)
+        return Piece(
+            rows, frozenset(frame.collect_schema()), points_usual=table.points_usual, text_bytes=size
+        )
 
 
 def interpreted(piece: Piece, options: Files, needs: Needs) -> Piece:

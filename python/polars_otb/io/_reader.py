@@ -18,6 +18,7 @@ from polars_otb.io._errors import DataError, listed, warn
 from polars_otb.io._listing import File, find
 from polars_otb.io._pieces import Opener, Piece, accept_any_time_zone, interpreted
 from polars_otb.io._request import FILE, HIDDEN, Files, Needs
+from polars_otb.io._scratch import Keeper
 
 
 @dataclass(frozen=True)
@@ -83,7 +84,11 @@ def _pieces(files: list[File], options: Files, needs: Needs) -> Iterator[Piece]:
     for labels, run in runs:
         rows = pl.concat(piece.rows for piece in run) if run[1:] else run[0].rows  # type: ignore[type-var]
         with _blamed_on(listed(labels)):
-            piece = interpreted(dataclasses.replace(run[0], rows=rows), options, needs)
+            piece = interpreted(
+                dataclasses.replace(run[0], rows=rows, text_bytes=sum(each.text_bytes for each in run)),
+                options,
+                needs,
+            )
         if absent := [name for name in needs.optional if name not in piece.rows.collect_schema()]:
             warn(f"{listed(labels)} has no column {listed(list(map(repr, absent)))}, which counts as absent")
         yield piece
@@ -146,6 +151,11 @@ def read(
             )
         if needs.category and needs.category not in needs.keys:
             frames[: len(pieces)] = _keys.unified(frames[: len(pieces)], needs.category, False)
+        # Times are parsed once, since a job makes several passes.
+        keeper = Keeper()
+        for at, piece in enumerate(pieces):
+            if piece.text_bytes and not piece.untyped.isdisjoint(order):
+                frames[at] = keeper.keep(frames[at], piece.text_bytes).lazy()
         schemas = [frame.collect_schema() for frame in frames]
         if all(schema == schemas[0] for schema in schemas):
             return Rows(frames, order, readings, is_stored=True)

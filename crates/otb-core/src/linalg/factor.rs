@@ -62,9 +62,7 @@ impl Factor {
     }
 
     pub fn open(task: &Task, entries: &[f64]) -> Option<Self> {
-        let tiles = vec![[Lanes::ZERO; 4]; triangle(task.stride())];
-        let mut factor = Self { tiles, inverse_pivots: zeros(task.stride()), work: Work::new(task) };
-        let mut next = entries.iter();
+        let (mut factor, mut next) = (Self::blank(task), entries.iter());
         for i in 0..stored_side(task, entries.len())? {
             let a = position(task, i);
             for (b, &entry) in (0..i).map(|j| position(task, j)).zip(&mut next) {
@@ -79,14 +77,21 @@ impl Factor {
 
     /// Factors `gram` with `penalty(i)` added to its diagonal. An infinite penalty drops a coordinate.
     pub fn of(task: &Task, gram: &Gram, penalty: impl Fn(usize) -> f64) -> Self {
-        let (size, stride) = (task.inputs() + 1, task.stride());
-        let mut inverse_pivots = zeros(stride);
-        flat_mut(&mut inverse_pivots)[..size]
-            .iter_mut()
-            .enumerate()
-            .for_each(|(i, pivot)| *pivot = penalty(i));
-        let tiles = eliminate(gram, size, &mut inverse_pivots);
-        Self { tiles, inverse_pivots, work: Work::new(task) }
+        let mut factor = Self::blank(task);
+        factor.replace(gram, penalty);
+        factor
+    }
+
+    fn blank(task: &Task) -> Self {
+        let tiles = vec![[Lanes::ZERO; 4]; triangle(task.stride())];
+        Self { tiles, inverse_pivots: zeros(task.stride()), work: Work::new(task) }
+    }
+
+    /// As `of`, in this factor's memory.
+    pub fn replace(&mut self, gram: &Gram, penalty: impl Fn(usize) -> f64) {
+        let pivots = &mut flat_mut(&mut self.inverse_pivots)[..self.work.size];
+        pivots.iter_mut().enumerate().for_each(|(i, pivot)| *pivot = penalty(i));
+        eliminate(gram, self.work.size, &mut self.inverse_pivots, &mut self.tiles);
     }
 
     /// Solves for `x − origin`, whose target slot must be zero.
@@ -226,35 +231,58 @@ impl Factor {
     }
 }
 
-/// The tiles of L. `pivots` comes in holding the penalties and leaves holding 1/D.
-fn eliminate(gram: &Gram, size: usize, pivots: &mut [Lanes]) -> Vec<[Lanes; 4]> {
+/// Writes the tiles of L. `pivots` comes in holding the penalties and leaves holding 1/D.
+fn eliminate(gram: &Gram, size: usize, pivots: &mut [Lanes], tiles: &mut [[Lanes; 4]]) {
     let stride = pivots.len();
-    let mut columns = zeros(4 * stride * stride);
     vectorized!(simd => {
-        for (j, columns) in columns.chunks_exact_mut(4 * stride).enumerate() {
-            for i in j..stride {
-                for (lane, entries) in gram.columns(simd, i, j).into_iter().enumerate() {
-                    columns[lane * stride + i].store(entries);
+        let mut places = tiles.iter_mut();
+        for j in 0..stride {
+            for (i, tile) in (j..stride).zip(&mut places) {
+                for (entries, column) in tile.iter_mut().zip(gram.columns(simd, i, j)) {
+                    entries.store(column);
                 }
             }
         }
-        for (i, pivot) in flat_mut(pivots)[..size].iter_mut().enumerate() {
-            let (column, later) = columns[i * stride..size * stride].split_at_mut(stride);
-            let diagonal = flat(column)[i].max(0.0) + *pivot;
-            *pivot = if diagonal > f64::MIN_POSITIVE { 1.0 / diagonal } else { 0.0 };
-            for (k, other) in (i + 1..).zip(later.chunks_exact_mut(stride)) {
-                add_scaled(simd, &mut other[k / 4..], -flat(column)[k] * *pivot, &column[k / 4..]);
-            }
-            flat_mut(column)[..=i].fill(0.0);
-            for entries in column {
-                entries.store(entries.load(simd) * *pivot);
+        let mut rest = &mut tiles[..];
+        for (first, pivots) in pivots.iter_mut().enumerate() {
+            let own;
+            (own, rest) = rest.split_at_mut(stride - first);
+            for (lane, pivot) in pivots.0.iter_mut().enumerate().take(size.saturating_sub(4 * first)) {
+                let diagonal = own[0][lane].0[lane].max(0.0) + *pivot;
+                *pivot = if diagonal > f64::MIN_POSITIVE { 1.0 / diagonal } else { 0.0 };
+                eliminate_column(simd, own, rest, lane, *pivot);
             }
         }
     });
-    columns[size * stride..].fill(Lanes::ZERO);
-    let mut tiles = Vec::with_capacity(triangle(stride));
-    for (j, columns) in columns.chunks_exact(4 * stride).enumerate() {
-        tiles.extend((j..stride).map(|i| [0, 1, 2, 3].map(|lane| columns[lane * stride + i])));
+    // The target and the padding are no columns of L.
+    tiles[tiles.len() - 1][size % 4..].fill(Lanes::ZERO);
+}
+
+/// Takes column `lane` of the tiles `own` out of the columns after it, and scales it by its `inverse` pivot.
+#[inline(always)]
+fn eliminate_column<S: Simd>(
+    simd: S,
+    own: &mut [[Lanes; 4]],
+    mut later: &mut [[Lanes; 4]],
+    lane: usize,
+    inverse: f64,
+) {
+    for first in 1..own.len() {
+        let (tiles, factors);
+        (tiles, later) = later.split_at_mut(own.len() - first);
+        factors = Lanes::of(-own[first][lane].load(simd) * inverse);
+        for (tile, source) in tiles.iter_mut().zip(&own[first..]) {
+            for (entries, factor) in tile.iter_mut().zip(factors.0) {
+                entries.increase(source[lane].load(simd) * factor);
+            }
+        }
     }
-    tiles
+    let factors = Lanes::of(-own[0][lane].load(simd) * inverse);
+    for tile in own {
+        let source = tile[lane].load(simd);
+        for (entries, factor) in tile.iter_mut().zip(factors.0).skip(lane + 1) {
+            entries.increase(source * factor);
+        }
+        tile[lane].store(source * inverse);
+    }
 }

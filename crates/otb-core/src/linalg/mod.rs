@@ -6,12 +6,14 @@
 mod cholesky;
 mod factor;
 mod gram;
+mod quad;
 mod tridiagonal;
 
 pub use cholesky::Cholesky;
 pub use factor::{Factor, Solved};
 pub use gram::Gram;
-pub use tridiagonal::Tridiagonal;
+pub use quad::Quad;
+pub use tridiagonal::{Bands, Tridiagonal};
 
 use crate::Task;
 use crate::simd::*;

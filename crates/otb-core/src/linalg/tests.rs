@@ -85,11 +85,17 @@ fn the_tridiagonal_form_solves_ridge() {
         vectorized!(simd => {
             let form = Tridiagonal::new(simd, matrix.clone(), size);
             form.solve(simd, 0.7, &mut solution);
-            form.fits(simd, &[Lanes([0.7; 4])], |_, fit| {
-                let squared_norm = expected.iter().map(|x| x * x).sum();
-                assert_close(&[fit.squared_norm[0], fit.log_determinant[0]], &[squared_norm, log_determinant]);
-                assert!((fit.degrees_of_freedom[0] - (log_determinant - nudged) / 1e-6).abs() < 1e-4);
-            });
+            let zero = zeros(matrix.len());
+            let quad = || Quad::new(simd, [&zero, &matrix, &zero, &zero], size);
+            let side_by_side: Vec<_> = quad().solve(simd, splat(simd, 0.7)).iter().map(|each| each.0[1]).collect();
+            assert_close(&side_by_side, &expected);
+            for bands in [&form.bands, &quad().bands(simd)[1]] {
+                bands.fits(simd, &[Lanes([0.7; 4])], |_, fit| {
+                    let squared_norm = expected.iter().map(|x| x * x).sum();
+                    assert_close(&[fit.squared_norm[0], fit.log_determinant[0]], &[squared_norm, log_determinant]);
+                    assert!((fit.degrees_of_freedom[0] - (log_determinant - nudged) / 1e-6).abs() < 1e-4);
+                });
+            }
         });
         assert_close(&flat(&solution)[..size], &expected);
     }

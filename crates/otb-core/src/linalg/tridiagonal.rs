@@ -9,9 +9,14 @@ pub struct Tridiagonal {
     /// Row k holds the reflection of step k, scaled so that it is I − vvᵀ.
     reflections: Vec<Lanes>,
     stride: usize,
-    diagonal: Vec<f64>,
+    pub bands: Bands,
+}
+
+/// The matrix T.
+pub struct Bands {
+    pub(super) diagonal: Vec<f64>,
     /// Entry k joins coordinates k − 1 and k. The last is the length of b, up to sign.
-    off_diagonal: Vec<f64>,
+    pub(super) off_diagonal: Vec<f64>,
 }
 
 /// What ridge regression does with a target of unit length, for four penalties κ.
@@ -25,12 +30,16 @@ pub struct RidgeFit<S: Simd> {
 }
 
 impl Tridiagonal {
-    /// `matrix` holds the `size` rows of C and then b, each padded with zeros to `vectors(size)`.
+    /// `matrix` holds the `size` rows of C and then b, each padded with zeros to `vectors(size)`. Only
+    /// the lower triangle of C is read.
     #[inline(always)]
     pub fn new<S: Simd>(simd: S, mut matrix: Vec<Lanes>, size: usize) -> Self {
         let stride = vectors(size);
         let (mut diagonal, mut off_diagonal) = (vec![0.0; size + 1], vec![0.0; size + 1]);
-        let mut image = zeros(stride);
+        let (mut image, entries) = (zeros(stride), flat_mut(&mut matrix));
+        for i in 0..size {
+            (0..i).for_each(|j| entries[4 * stride * j + i] = entries[4 * stride * i + j]);
+        }
         for k in (1..=size).rev() {
             let width = vectors(k);
             let (leading, rest) = matrix.split_at_mut(k * stride);
@@ -68,9 +77,33 @@ impl Tridiagonal {
         }
         diagonal[0] = flat(&matrix)[0];
         diagonal.truncate(size);
-        Self { reflections: matrix, stride, diagonal, off_diagonal }
+        Self { reflections: matrix, stride, bands: Bands { diagonal, off_diagonal } }
     }
 
+    /// Writes (C + κ)⁻¹b to the start of `out`, which must be zero.
+    #[inline(always)]
+    pub fn solve<S: Simd>(&self, simd: S, penalty: f64, out: &mut [Lanes]) {
+        let Bands { diagonal, off_diagonal } = &self.bands;
+        let solution = &mut flat_mut(out)[..diagonal.len()];
+        let mut inverse = 0.0;
+        for ((entry, diagonal), off) in solution.iter_mut().zip(diagonal).zip(off_diagonal) {
+            inverse = 1.0 / (penalty + diagonal - off * off * inverse).max(penalty);
+            *entry = inverse;
+        }
+        let mut next = -1.0;
+        for (entry, off) in solution.iter_mut().zip(&off_diagonal[1..]).rev() {
+            next *= -off * *entry;
+            *entry = next;
+        }
+        for (k, row) in self.reflections.chunks_exact(self.stride).enumerate().skip(1) {
+            let v = &row[..vectors(k)];
+            let along = dot(simd, v, out);
+            add_scaled(simd, out, -along, v);
+        }
+    }
+}
+
+impl Bands {
     /// The fits for `N` vectors of penalties, side by side so that their divisions overlap.
     #[inline(always)]
     pub fn fits<S: Simd, const N: usize>(
@@ -112,27 +145,6 @@ impl Tridiagonal {
                     log_determinant: -log_product[n],
                 },
             );
-        }
-    }
-
-    /// Writes (C + κ)⁻¹b to the start of `out`, which must be zero.
-    #[inline(always)]
-    pub fn solve<S: Simd>(&self, simd: S, penalty: f64, out: &mut [Lanes]) {
-        let solution = &mut flat_mut(out)[..self.diagonal.len()];
-        let mut inverse = 0.0;
-        for ((entry, diagonal), off) in solution.iter_mut().zip(&self.diagonal).zip(&self.off_diagonal) {
-            inverse = 1.0 / (penalty + diagonal - off * off * inverse).max(penalty);
-            *entry = inverse;
-        }
-        let mut next = -1.0;
-        for (entry, off) in solution.iter_mut().zip(&self.off_diagonal[1..]).rev() {
-            next *= -off * *entry;
-            *entry = next;
-        }
-        for (k, row) in self.reflections.chunks_exact(self.stride).enumerate().skip(1) {
-            let v = &row[..vectors(k)];
-            let along = dot(simd, v, out);
-            add_scaled(simd, out, -along, v);
         }
     }
 }

@@ -18,7 +18,7 @@ pub fn over_experts<S: Simd, const LANES: bool>(
     let b = &b[..a.len()];
     if LANES == EXPERTS {
         let mut sum = term(a[0].load(simd), b[0].load(simd));
-        for (a, b) in a.iter().zip(b).skip(1) {
+        for (a, b) in a[1..].iter().zip(&b[1..]) {
             sum += term(a.load(simd), b.load(simd));
         }
         return total(sum);

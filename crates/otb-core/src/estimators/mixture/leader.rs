@@ -105,6 +105,12 @@ impl Leader {
         self.forecast(simd)
     }
 
+    /// As `predict`, where the last forecast had the same experts present and nothing was learned since.
+    #[inline(always)]
+    pub fn predict_again<S: Simd, const LANES: bool>(&mut self, simd: S, x: &[Lanes]) {
+        self.forecast.store(weigh::<S, LANES>(simd, &self.weights, x).1 / self.mass.load(simd));
+    }
+
     #[inline(always)]
     pub fn forecast<S: Simd>(&self, simd: S) -> Vector<S> {
         self.forecast.load(simd)

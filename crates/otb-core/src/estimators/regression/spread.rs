@@ -30,11 +30,11 @@ pub struct Spread {
 impl Spread {
     /// A spread that no row is outside of.
     pub fn boundless(task: &Task) -> Self {
-        Self {
-            centre: zeros(task.stride()),
-            scatters: vec![Lanes([f64::INFINITY; 4]); task.stride()],
-            reach: 1.0,
-        }
+        Self::boundless_about(zeros(task.stride()))
+    }
+
+    pub fn boundless_about(centre: Vec<Lanes>) -> Self {
+        Self { scatters: vec![Lanes([f64::INFINITY; 4]); centre.len()], centre, reach: 1.0 }
     }
 
     /// Sets the reach for a fit on `rows` rows that leaves this share of the target's variance. It

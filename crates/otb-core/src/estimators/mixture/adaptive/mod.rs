@@ -21,6 +21,9 @@ use crate::loss::Loss;
 use crate::simd::*;
 use crate::{Output, Task};
 
+/// Up to this many vectors of experts, counting finds a median faster than selection does.
+const COUNTED_VECTORS: usize = 8;
+
 #[derive(Clone)]
 pub struct Adaptive {
     ml_poly: Leader,
@@ -29,9 +32,8 @@ pub struct Adaptive {
     members: Leader,
     offset: Offset,
     prior: Vec<Lanes>,
-    /// The members' forecasts for the last row, and its experts that were present, in no order.
+    /// The members' forecasts for the last row.
     forecasts: Lanes,
-    present: Vec<f64>,
 }
 
 /// The two middle values, which are one if their number is odd.
@@ -49,6 +51,37 @@ pub fn median(values: &mut [f64]) -> f64 {
     0.5 * (lower + upper)
 }
 
+/// The median of the experts present. A short row is ranked by counting, which has no branch to mispredict.
+#[inline(always)]
+fn median_of_row<S: Simd>(simd: S, x: &[Lanes]) -> f64 {
+    if x.len() > COUNTED_VECTORS {
+        return median(&mut present(x));
+    }
+    let (one, highest) = (splat(simd, 1.0), splat(simd, f64::INFINITY));
+    let mut count = splat(simd, 0.0);
+    for x in x {
+        count += where_present(x.load(simd), one);
+    }
+    // The least value with at least k values at or below it is the k-th.
+    let half = total(count) * 0.5;
+    let (mut lower, mut upper) = (-highest, -highest);
+    for values in x {
+        let (values, mut rank) = (values.load(simd), splat(simd, 0.0));
+        for other in x {
+            let [a, b, c, d] = other.0;
+            rank += (only(values.simd_ge(a), one) + only(values.simd_ge(b), one))
+                + (only(values.simd_ge(c), one) + only(values.simd_ge(d), one));
+        }
+        lower = lower.max(rank.simd_ge(half.max(0.5)).select(-values, -highest));
+        upper = upper.max(rank.simd_gt(half).select(-values, -highest));
+    }
+    if half[0] > 0.0 { -0.5 * (largest(lower)[0] + largest(upper)[0]) } else { f64::NAN }
+}
+
+fn present(x: &[Lanes]) -> Vec<f64> {
+    flat(x).iter().copied().filter(|x| !x.is_nan()).collect()
+}
+
 impl Adaptive {
     /// How much a row counts. A kinked loss has one slope everywhere, so a row's regrets would be as
     /// large as its forecasts' spread, and the few widest rows would decide everything.
@@ -58,7 +91,8 @@ impl Adaptive {
             return row.weight;
         }
         let median = self.forecasts.0[1];
-        let spread = self.present.iter().map(|x| (x - median).abs()).sum::<f64>() / self.present.len() as f64;
+        let distances = flat(row.x).iter().filter(|x| !x.is_nan()).map(|x| (x - median).abs());
+        let spread = distances.clone().sum::<f64>() / distances.count() as f64;
         if spread > 1e-100 + 16.0 * f64::EPSILON * median.abs() { row.weight / spread } else { 0.0 }
     }
 
@@ -116,6 +150,7 @@ impl State for Adaptive {
 impl Learner for Adaptive {
     type Frozen = Self;
     type Rivals = Gaps;
+    const UNROLL: bool = true;
 
     fn new(task: &Task, _: Purpose) -> Self {
         let prior = pack(&prior(task), task.stride());
@@ -126,18 +161,15 @@ impl Learner for Adaptive {
             offset: Offset::new(task),
             prior,
             forecasts: Lanes::ZERO,
-            present: Vec::with_capacity(task.inputs()),
         }
     }
 
     #[inline(always)]
     fn predict<S: Simd>(&mut self, simd: S, task: &Task, row: Row, _: Output) -> f64 {
-        self.present.clear();
-        self.present.extend(flat(row.x).iter().filter(|x| !x.is_nan()));
         let (mass, sum) = weigh::<S, EXPERTS>(simd, &self.prior, row.x);
         self.forecasts = Lanes([
             self.ml_poly.predict::<S, EXPERTS>(simd, row.x)[0],
-            median(&mut self.present),
+            median_of_row(simd, row.x),
             sum[0] / mass[0],
             self.merit.predict(simd, &self.prior, row.x),
         ]);
@@ -162,9 +194,9 @@ impl Learner for Adaptive {
     /// The experts' weights, with the median's share given to those in the middle, and the offset.
     fn parameters(&self, task: &Task, row: Row) -> Vec<f64> {
         let (mut weights, share) = self.weights(task, row.x);
-        let (lower, upper) = middle(&mut self.present.clone());
+        let (lower, upper) = middle(&mut present(row.x));
         for middle in [lower, upper] {
-            let ties = self.present.iter().filter(|&&x| x == middle).count() as f64;
+            let ties = flat(row.x).iter().filter(|&&x| x == middle).count() as f64;
             let holders = weights.iter_mut().zip(flat(row.x)).filter(|(_, x)| **x == middle);
             holders.for_each(|(weight, _)| *weight += 0.5 * share / ties);
         }

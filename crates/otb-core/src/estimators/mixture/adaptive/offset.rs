@@ -24,6 +24,8 @@ pub struct Offset {
     /// Blends no offset with the whole of it.
     trust: Leader,
     decay: f64,
+    /// For the last forecast.
+    offered: f64,
     applied: f64,
 }
 
@@ -42,6 +44,7 @@ impl Offset {
             trust: Leader::new(Rule::Boa, &[Lanes([1.0 - trusted, trusted, 0.0, 0.0])], task.decay())
                 .capped(),
             decay: libm::exp2(-1.0 / HALF_LIFE).min(task.decay()),
+            offered: 0.0,
             applied: 0.0,
         }
     }
@@ -83,7 +86,8 @@ impl Offset {
         if task.loss.is_binary() {
             return blended;
         }
-        let choices = [Lanes([0.0, self.on_offer(task), f64::NAN, f64::NAN])];
+        self.offered = self.on_offer(task);
+        let choices = [Lanes([0.0, self.offered, f64::NAN, f64::NAN])];
         self.applied = self.trust.predict::<S, EXPERTS>(simd, &choices)[0];
         blended + self.applied
     }
@@ -95,11 +99,11 @@ impl Offset {
         }
         // Labels may come late, and the side of the latest errors then flatters the offset. So a
         // quantile's offset is judged as it stood two rows before.
-        let offered = self.on_offer(task);
+        let offered = self.offered;
         let judged = if is_kinked(task) { self.earlier[1] } else { offered };
         self.earlier = [offered, self.earlier[0]];
         let (choices, y) = ([Lanes([blended, blended + judged, f64::NAN, f64::NAN])], splat(simd, row.y));
-        self.trust.predict::<S, EXPERTS>(simd, &choices);
+        self.trust.predict_again::<S, EXPERTS>(simd, &choices);
         self.trust.learn::<S, EXPERTS>(simd, task, &choices, y, splat(simd, row.weight));
 
         let error = row.y - blended;

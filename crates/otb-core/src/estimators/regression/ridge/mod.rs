@@ -5,6 +5,7 @@
 
 mod penalty;
 mod sums;
+mod tuning;
 pub mod windows;
 
 pub use self::sums::Sums;
@@ -70,10 +71,16 @@ impl Ridge {
 
     #[inline(never)]
     fn tune(&mut self, task: &Task) {
-        let sums = self.sums();
-        let tuning = vectorized!(simd => sums.tune(simd, task));
-        self.tracker =
-            Some(Tracker::new(task, sums, sums.factor(task, &tuning), tuning.spread, tuning.noise));
+        let (spare, sums) = (self.tracker.take(), self.sums());
+        let (tuning, _) = vectorized!(simd => sums.tune(simd, task));
+        let factor = match spare.map(|tracker| tracker.factor) {
+            Some(mut factor) => {
+                factor.replace(sums.gram, |i| tuning.penalty_on(task, i));
+                factor
+            }
+            None => Factor::of(task, sums.gram, |i| tuning.penalty_on(task, i)),
+        };
+        self.tracker = Some(Tracker::new(task, sums, factor, tuning.spread, tuning.noise));
     }
 
     /// Adds at most `BATCH` rows, none of them past the next checkpoint. `scratch` has room for them twice.

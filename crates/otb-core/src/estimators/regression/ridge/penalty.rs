@@ -6,7 +6,7 @@
 
 use std::sync::LazyLock;
 
-use crate::linalg::Tridiagonal;
+use crate::linalg::Bands;
 use crate::simd::*;
 
 const VECTORS: usize = 8;
@@ -30,7 +30,7 @@ pub struct Choice {
 
 /// `free_rows` is `rows` less one if there is an intercept; `features` counts those that vary.
 #[inline(always)]
-pub fn choose<S: Simd>(simd: S, form: &Tridiagonal, rows: f64, free_rows: f64, features: f64) -> Choice {
+pub fn choose<S: Simd>(simd: S, form: &Bands, rows: f64, free_rows: f64, features: f64) -> Choice {
     let [penalties, log_penalties] = &*GRID;
     let (zero, one) = (splat(simd, 0.0), splat(simd, 1.0));
     let (mut scores, mut log_errors) = ([zero; VECTORS], [zero; VECTORS]);

@@ -1,8 +1,7 @@
 //! Ridge regression from sums of products, with scales and a penalty chosen from them.
 
-use super::penalty;
+use super::tuning::Tuning;
 use crate::Task;
-use crate::estimators::regression::given_noise;
 use crate::estimators::regression::plane::Plane;
 use crate::estimators::regression::spread::{Spread, resolution};
 use crate::linalg::{Factor, Gram, Tridiagonal};
@@ -15,18 +14,6 @@ pub struct Sums<'a> {
     pub gram: &'a Gram,
     /// How many rows they hold.
     pub count: u64,
-}
-
-/// What is chosen from the sums, and kept while more rows are added.
-pub struct Tuning {
-    pub spread: Spread,
-    /// One over the root of each feature's scatter; zero for one that does not vary.
-    scales: Vec<Lanes>,
-    /// On the correlation matrix.
-    penalty: f64,
-    pub noise: f64,
-    /// The correlations, and the target's scatter, if the target varies.
-    form: Option<(Tridiagonal, f64)>,
 }
 
 impl Sums<'_> {
@@ -49,83 +36,46 @@ impl Sums<'_> {
         }
     }
 
-    /// The standard deviation to predict with, given an estimate of the squared error and the variance.
-    pub fn noise(self, task: &Task, squared_error: f64, variance: f64) -> f64 {
-        // A floor that starts at the uniform law's deviation and soon stops mattering. It gives way to
-        // the target's own spread, so that wide bounds do not make a wide density.
-        let rows = self.rows(task).max(1.0);
-        let floor = task.bounds().map_or(0.0, |bounds| {
-            let uniform = bounds.width() / 12f64.sqrt();
-            let own = if variance > 0.0 {
-                (variance / rows).sqrt()
-            } else {
-                uniform * libm::exp2(-(rows - 1.0).min(40.0))
-            };
-            own.min(uniform / (rows * rows))
-        });
-        let estimate = Some(squared_error.sqrt().max(floor)).filter(|noise| *noise > 0.0);
-        given_noise(task).or(estimate).unwrap_or(f64::NAN)
+    /// The means, measured from the origin. Without an intercept they count as zero.
+    #[inline(always)]
+    pub fn means(self, task: &Task) -> Vec<Lanes> {
+        let (features, weight, mut means) = (task.inputs(), self.weight(task), zeros(task.stride()));
+        for i in (0..features).chain([features + 1]).filter(|_| weight > 0.0 && task.intercept()) {
+            flat_mut(&mut means)[i] = self.gram.get(i, features) / weight;
+        }
+        means
     }
 
+    /// The columns' spreads and scales: all of a tuning that needs no decomposition.
     #[inline(always)]
-    pub fn tune<S: Simd>(self, simd: S, task: &Task) -> Tuning {
+    pub fn standardise(self, task: &Task) -> Tuning {
         let (features, target, gram) = (task.inputs(), task.inputs() + 1, self.gram);
-        let (weight, rows) = (self.weight(task), self.rows(task));
-        let (mut spread, mut scales) = (Spread::boundless(task), zeros(task.stride()));
-        let (mut varying, mut target_scatter) = (0.0, 0.0);
+        let mut tuning = Tuning::blank(task, self.means(task), self.weight(task), self.rows(task));
+        let weight = tuning.weight;
         for i in (0..features).chain([target]).filter(|_| weight > 0.0) {
             let sum = if task.intercept() { gram.get(i, features) } else { 0.0 };
             let scatter = gram.get(i, i) - sum * sum / weight;
             let least = resolution(gram.get(i, i), weight, flat(self.origin)[i]);
-            flat_mut(&mut spread.centre)[i] = sum / weight;
-            flat_mut(&mut spread.scatters)[i] = if scatter > least { scatter } else { 4.0 * least };
+            flat_mut(&mut tuning.spread.scatters)[i] = if scatter > least { scatter } else { 4.0 * least };
             if scatter > least && i == target {
-                target_scatter = scatter;
+                tuning.target_scatter = scatter;
             } else if scatter > least {
-                (flat_mut(&mut scales)[i], varying) = (1.0 / scatter.sqrt(), varying + 1.0);
+                flat_mut(&mut tuning.scales)[i] = 1.0 / scatter.sqrt();
+                tuning.varying += 1.0;
             }
         }
-        let (mut penalty, mut squared_error, mut unexplained, mut form) = (1.0 / rows, 0.0, 1.0, None);
-        if target_scatter > 0.0 && features > 0 {
-            let correlations = self.correlations(simd, features, &spread.centre, &scales, target_scatter);
-            let tridiagonal = Tridiagonal::new(simd, correlations, features);
-            let choice = penalty::choose(
-                simd,
-                &tridiagonal,
-                rows,
-                rows - f64::from(u8::from(task.intercept())),
-                varying,
-            );
-            (penalty, unexplained) = (choice.penalty, choice.error_share * rows);
-            squared_error = choice.error_share * target_scatter * (rows / weight);
-            form = Some((tridiagonal, target_scatter));
-        }
-        spread.set_reach(rows.max(1.0), unexplained);
-        // The scatters are sums of weights, and the reach is meant in rows.
-        spread.reach *= if weight > 0.0 { rows / weight } else { 1.0 };
-        Tuning {
-            spread,
-            scales,
-            penalty,
-            noise: self.noise(task, squared_error, target_scatter / weight),
-            form,
-        }
+        tuning
     }
 
-    /// The features' correlation matrix, followed by their correlations with the target.
+    /// The lower triangle of the features' correlation matrix, followed by their correlations with the
+    /// target, on the scales of `tuning`.
     #[inline(always)]
-    fn correlations<S: Simd>(
-        self,
-        simd: S,
-        features: usize,
-        means: &[Lanes],
-        scales: &[Lanes],
-        target_scatter: f64,
-    ) -> Vec<Lanes> {
-        let (width, rows) = (vectors(features), self.gram.get(features, features));
+    pub fn correlations<S: Simd>(self, simd: S, task: &Task, means: &[Lanes], tuning: &Tuning) -> Vec<Lanes> {
+        let (features, scales) = (task.inputs(), &tuning.scales);
+        let (width, rows) = (vectors(features), self.weight(task));
         let mut matrix = zeros((features + 1) * width);
-        for (i, out) in (0..features).chain([features + 1]).zip(matrix.chunks_exact_mut(width)) {
-            let scale = if i < features { flat(scales)[i] } else { 1.0 / target_scatter.sqrt() };
+        for (i, out) in (0..features).chain([features + 1]).zip(matrix.chunks_exact_mut(width.max(1))) {
+            let scale = if i < features { flat(scales)[i] } else { 1.0 / tuning.target_unit() };
             let sum = flat(means)[i] * rows;
             for (((out, products), means), scales) in
                 out.iter_mut().zip(self.gram.lower_row(i)).zip(means).zip(scales)
@@ -133,35 +83,42 @@ impl Sums<'_> {
                 out.store((products.load(simd) - means.load(simd) * sum) * scales.load(simd) * scale);
             }
         }
-        let entries = flat_mut(&mut matrix);
-        for i in 0..features {
-            (0..i).for_each(|j| entries[4 * width * j + i] = entries[4 * width * i + j]);
-        }
         matrix
+    }
+
+    /// The tuning for these sums, and the decomposition behind it if there was anything to explain.
+    #[inline(always)]
+    pub fn tune<S: Simd>(self, simd: S, task: &Task) -> (Tuning, Option<Tridiagonal>) {
+        let (mut tuning, mut form) = (self.standardise(task), None);
+        if tuning.has_choice() {
+            let correlations = self.correlations(simd, task, &tuning.spread.centre, &tuning);
+            form = Some(Tridiagonal::new(simd, correlations, task.inputs()));
+        }
+        tuning.choose(simd, task, form.as_ref().map(|form| &form.bands));
+        (tuning, form)
     }
 
     /// The fit of these sums, tuned on them.
     #[inline(always)]
     pub fn solve<S: Simd>(self, simd: S, task: &Task) -> Plane {
-        let (tuning, mut coefficients) = (self.tune(simd, task), zeros(task.stride()));
-        if let Some((form, target_scatter)) = &tuning.form {
-            form.solve(simd, tuning.penalty, &mut coefficients);
-            for (slopes, scales) in coefficients.iter_mut().zip(&tuning.scales) {
-                slopes.store(slopes.load(simd) * scales.load(simd) * target_scatter.sqrt());
-            }
+        let ((tuning, form), mut slopes) = (self.tune(simd, task), zeros(task.stride()));
+        if let Some(form) = form {
+            form.solve(simd, tuning.penalty, &mut slopes);
         }
-        let centre = &tuning.spread.centre;
-        let rise = flat(centre)[task.inputs() + 1] - dot(simd, &coefficients, centre);
-        flat_mut(&mut coefficients)[task.inputs()] = self.level(task) + rise;
-        Plane::centred(task, self.origin, coefficients, &tuning.spread, tuning.noise)
+        tuning.plane(simd, task, (self.origin, self.level(task)), &tuning.spread.centre, slopes)
     }
 
-    /// These sums in square-root form, with the penalties of `tuning`.
-    pub fn factor(self, task: &Task, tuning: &Tuning) -> Factor {
-        Factor::of(task, self.gram, |i| match flat(&tuning.scales)[i] {
-            _ if i == task.inputs() && task.intercept() => 0.0,
-            0.0 => f64::INFINITY,
-            _ => tuning.penalty * flat(&tuning.spread.scatters)[i],
+    /// Whether one of these rows that `tuning` has not seen may be far enough out to outdate it. None
+    /// is if all of them together are not.
+    #[inline(always)]
+    pub fn may_outdate(self, task: &Task, tuning: &Tuning) -> bool {
+        let (features, Spread { centre, scatters, .. }) = (task.inputs(), &tuning.spread);
+        (0..features).chain([features + 1]).any(|i| {
+            let mean = flat(centre)[i];
+            let squares =
+                self.gram.get(i, i) - mean * (2.0 * self.gram.get(i, features) - mean * self.weight(task));
+            let varied = flat(&tuning.scales)[i] > 0.0 || (i > features && tuning.target_scatter > 0.0);
+            squares > flat(scatters)[i] * if varied { 1.9 } else { 0.9 }
         })
     }
 

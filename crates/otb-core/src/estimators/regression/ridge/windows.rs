@@ -4,12 +4,13 @@
 //! from its start to the anchor plus those from the anchor on. Nothing is ever subtracted, so a row
 //! leaves no trace in a window that lacks it.
 
+use super::tuning::Tuning;
 use super::{Sums, centre};
 use crate::block::Rows;
 use crate::conversion::schedule::{next_checkpoint, suffix_start};
 use crate::estimators::regression::plane::Plane;
 use crate::learner::Frozen;
-use crate::linalg::Gram;
+use crate::linalg::{Gram, Quad};
 use crate::simd::*;
 use crate::verbs::Job;
 use crate::{Average, Output, Task};
@@ -98,6 +99,10 @@ impl<'a> Run<'a> {
         out.set_to_sum(simd, &self.before[self.anchor - start], sums);
     }
 
+    fn sums<'b>(&'b self, gram: &'b Gram, rows: usize) -> Sums<'b> {
+        Sums { origin: &self.origin, gram, count: rows as u64 }
+    }
+
     /// The learner as it stands after the window, unless a row since its last checkpoint retuned it.
     #[inline(always)]
     fn last<S: Simd>(
@@ -107,67 +112,141 @@ impl<'a> Run<'a> {
         recipe: &Recipe,
         start: usize,
         gram: &mut Gram,
-    ) -> Option<Plane> {
+    ) -> Option<Problem> {
         let (tuned, end) = (start + recipe.parts[0].0, start + recipe.rows);
         self.add_up(simd, task, 0, [start, tuned], gram);
-        let tuning = Sums { origin: &self.origin, gram, count: (tuned - start) as u64 }.tune(simd, task);
-        for row in (tuned..end).map(|row| self.history.get(row)) {
+        let mut problem = Problem::new(simd, task, self.sums(gram, tuned - start), 1.0);
+        self.add_up(simd, task, 1, [start, end], gram);
+        let (sums, tuning) =
+            (Sums { origin: &self.origin, gram, count: recipe.rows as u64 }, &problem.tuning);
+        let suspects = if sums.may_outdate(task, tuning) { tuned..end } else { end..end };
+        for row in suspects.map(|row| self.history.get(row)) {
             centre(simd, task, row, &self.origin, &mut self.centred);
             if tuning.spread.is_passed(simd, &self.centred, row.weight) {
                 return None;
             }
         }
-        self.add_up(simd, task, 1, [start, end], gram);
-        let sums = Sums { origin: &self.origin, gram, count: recipe.rows as u64 };
-        Some(sums.plane(task, &sums.factor(task, &tuning), &tuning.spread, tuning.noise))
+        let means = sums.means(task);
+        problem.later = Some((sums.correlations(simd, task, &means, tuning), means));
+        Some(problem)
+    }
+}
+
+/// One plane to be solved for.
+struct Problem {
+    share: f64,
+    origin: Vec<Lanes>,
+    level: f64,
+    tuning: Tuning,
+    correlations: Vec<Lanes>,
+    /// The correlations and means with the rows that came after the tuning, if there are any.
+    later: Option<(Vec<Lanes>, Vec<Lanes>)>,
+}
+
+impl Problem {
+    #[inline(always)]
+    fn new<S: Simd>(simd: S, task: &Task, sums: Sums, share: f64) -> Self {
+        let tuning = sums.standardise(task);
+        let correlations = sums.correlations(simd, task, &tuning.spread.centre, &tuning);
+        Self {
+            share,
+            origin: sums.origin.to_vec(),
+            level: sums.level(task),
+            tuning,
+            correlations,
+            later: None,
+        }
     }
 
-    #[inline(always)]
-    fn checkpoints<S: Simd>(
-        &mut self,
-        simd: S,
-        task: &Task,
-        recipe: &Recipe,
-        start: usize,
-        gram: &mut Gram,
-    ) -> Vec<Plane> {
-        let mut planes = Vec::with_capacity(recipe.parts.len());
-        for (part, &(rows, _)) in recipe.parts.iter().enumerate() {
-            self.add_up(simd, task, part, [start, start + rows], gram);
-            planes.push(Sums { origin: &self.origin, gram, count: rows as u64 }.solve(simd, task));
+    fn served(&self) -> (&[Lanes], &[Lanes]) {
+        self.later
+            .as_ref()
+            .map_or((&self.correlations, &self.tuning.spread.centre), |(matrix, means)| (matrix, means))
+    }
+}
+
+/// Solves up to four problems side by side.
+#[inline(always)]
+fn solve<S: Simd>(simd: S, task: &Task, problems: &mut [Problem], planes: &mut Vec<Plane>) {
+    let lanes = [0, 1, 2, 3].map(|lane: usize| lane.min(problems.len() - 1));
+    let bands = Quad::new(simd, lanes.map(|at| &*problems[at].correlations), task.inputs()).bands(simd);
+    for (Problem { tuning, .. }, bands) in problems.iter_mut().zip(&bands) {
+        tuning.choose(simd, task, tuning.has_choice().then_some(bands));
+    }
+    let penalties = Lanes(lanes.map(|at| problems[at].tuning.penalty)).load(simd);
+    let solutions =
+        Quad::new(simd, lanes.map(|at| problems[at].served().0), task.inputs()).solve(simd, penalties);
+    for (lane, problem) in problems.iter().enumerate() {
+        let mut slopes = zeros(task.stride());
+        if problem.tuning.has_choice() || problem.later.is_some() {
+            flat_mut(&mut slopes).iter_mut().zip(&solutions).for_each(|(slope, each)| *slope = each.0[lane]);
         }
-        planes
+        planes.push(problem.tuning.plane(
+            simd,
+            task,
+            (&problem.origin, problem.level),
+            problem.served().1,
+            slopes,
+        ));
+    }
+}
+
+/// What is carried from one window to the next.
+struct Slider<'a> {
+    recipe: Recipe,
+    run: Option<Run<'a>>,
+    gram: Gram,
+}
+
+impl<'a> Slider<'a> {
+    /// Appends the problems whose planes make up the job's model. It appends none if it cannot.
+    #[inline(always)]
+    fn pose<S: Simd>(&mut self, simd: S, task: &Task, job: &Job<'a>, problems: &mut Vec<Problem>) {
+        if job.window.len() < LEAST_ROWS {
+            return;
+        }
+        if self.recipe.rows != job.window.len() {
+            self.recipe = Recipe::new(task, job.window.len());
+        }
+        let (start, shortest) = (job.window.start, self.recipe.parts[0].0);
+        // An anchor depends on the window alone, so that rounding does not depend on how jobs are shared out.
+        let longest_run = RUN_BYTES / (64 * task.stride() * (task.stride() + 1));
+        let anchor = start.next_multiple_of(longest_run.clamp(1, shortest));
+        let run = match &mut self.run {
+            Some(run) if run.anchor == anchor => run,
+            stale => stale.insert(Run::new(simd, task, job.history, start, anchor)),
+        };
+        if task.average() == Average::Last {
+            return problems.extend(run.last(simd, task, &self.recipe, start, &mut self.gram));
+        }
+        for (part, &(rows, share)) in self.recipe.parts.iter().enumerate() {
+            run.add_up(simd, task, part, [start, start + rows], &mut self.gram);
+            problems.push(Problem::new(simd, task, run.sums(&self.gram, rows), share));
+        }
     }
 }
 
 /// Does the jobs of a learner that does not forget.
 pub fn roll(task: &Task, jobs: &mut [Job], output: Output) {
-    if task.half_life().is_some() {
+    if task.half_life().is_some() || task.inputs() == 0 {
         return;
     }
-    let longest_run = RUN_BYTES / (64 * task.stride() * (task.stride() + 1));
-    let (mut recipe, mut gram) = (Recipe::new(task, LEAST_ROWS), Gram::new(task));
-    let mut current: Option<Run> = None;
-    vectorized!(simd => for job in jobs.iter_mut().filter(|job| job.window.len() >= LEAST_ROWS) {
-        if recipe.rows != job.window.len() {
-            recipe = Recipe::new(task, job.window.len());
-        }
-        let (start, shortest) = (job.window.start, recipe.parts[0].0);
-        let run = match &mut current {
-            Some(run) if (start..start + shortest).contains(&run.anchor) => run,
-            stale => {
-                let anchor = start + longest_run.min(shortest - 1);
-                stale.insert(Run::new(simd, task, job.history, start, anchor))
-            }
-        };
-        if task.average() != Average::Last {
-            let planes = run.checkpoints(simd, task, &recipe, start, &mut gram);
-            let copies: Vec<_> = recipe.parts.iter().map(|part| part.1).zip(&planes).collect();
-            Plane::predict(task, &copies, job.queries, output, job.out);
-            job.done = true;
-        } else if let Some(plane) = run.last(simd, task, &recipe, start, &mut gram) {
-            Plane::predict(task, &[(1.0, &plane)], job.queries, output, job.out);
+    let mut slider = Slider { recipe: Recipe::new(task, LEAST_ROWS), run: None, gram: Gram::new(task) };
+    let (mut problems, mut planes) = (Vec::new(), Vec::new());
+    for jobs in jobs.chunks_mut(4) {
+        let mut ends = [0; 5];
+        vectorized!(simd => for (job, end) in jobs.iter().zip(&mut ends[1..]) {
+            slider.pose(simd, task, job, &mut problems);
+            *end = problems.len();
+        });
+        vectorized!(simd => for problems in problems.chunks_mut(4) {
+            solve(simd, task, problems, &mut planes);
+        });
+        let copies: Vec<_> = problems.drain(..).map(|problem| problem.share).zip(&planes).collect();
+        for (job, ends) in jobs.iter_mut().zip(ends.windows(2)).filter(|(_, ends)| ends[0] < ends[1]) {
+            Plane::predict(task, &copies[ends[0]..ends[1]], job.queries, output, job.out);
             job.done = true;
         }
-    });
+        planes.clear();
+    }
 }
