@@ -7,7 +7,7 @@ import polars_otb as otb
 import pytest
 from battery import DEFAULTS, Case
 from polars.testing import assert_frame_equal
-from polars_otb.batch import DataError, _order, _stream
+from polars_otb.batch import DataError, _order, _stream, _turns
 
 BLEND = DEFAULTS[0].make()
 each_estimator = pytest.mark.parametrize(
@@ -231,3 +231,19 @@ def test_a_job_that_would_take_too_long_is_refused_before_it_starts():
     with pytest.raises(DataError, match="would take"):
         otb.batch.fit(pl.concat([frame.lazy()] * 3000), slow, progress=done.append)
     assert not done
+
+
+def test_many_segments_take_turns_and_get_the_same_models(monkeypatch):
+    key = pl.int_range(900).hash(0) % 60
+    frame = segmented(DEFAULTS[0]).with_columns(h=key.cast(pl.Int64))
+    first = otb.batch.fit(frame[:300], BLEND, by=["g", "h"], order_by="t")
+    later = frame[300:].cast({"h": pl.Int16})
+    second = otb.batch.fit(later, resume=first)
+    monkeypatch.setattr(_turns, "MOST_SEGMENTS", 100)
+    monkeypatch.setattr(_turns, "TURN_SEGMENTS", 30)
+    done = []
+    assert_frame_equal(
+        otb.batch.fit(frame[:300].lazy(), BLEND, by=["g", "h"], order_by="t", progress=done.append), first
+    )
+    assert sum(done) == 300
+    assert_frame_equal(otb.batch.fit(later, resume=first), second)

@@ -20,6 +20,7 @@ from polars_otb.batch._scoring import check_new
 from polars_otb.batch._segments import Segments
 from polars_otb.batch._stream import Batches, Progress, joined, located
 from polars_otb.io import DataError
+from polars_otb.io._reader import Rows
 from polars_otb.io._request import FILE, HIDDEN
 
 _STEP = f"{HIDDEN}step"
@@ -155,10 +156,10 @@ class Backtest:
         """It also reports unusable columns and models before any row is read."""
         return next(self._walk(iter([pl.DataFrame(schema=schema)]), schema, earlier)).schema
 
-    def run(self, rows: pl.LazyFrame, earlier: pl.DataFrame | None, progress: Progress) -> Batches:
+    def run(self, rows: Rows, earlier: pl.DataFrame | None, progress: Progress) -> Batches:
         def work(batches: Batches) -> Batches:
-            for batch in self._walk(batches, rows.collect_schema(), earlier):
+            for batch in self._walk(batches, rows.frame.collect_schema(), earlier):
                 progress(batch.height)
                 yield batch
 
-        return in_place(rows, list(self.order.values()), work)
+        return in_place(rows, work)

@@ -21,8 +21,8 @@ from polars_otb.batch._fitting import Counts, Fit
 from polars_otb.batch._models import Models
 from polars_otb.batch._scoring import Scored, Scoring
 from polars_otb.batch._segments import comparable
-from polars_otb.batch._shuffle import ROW, SHARE, Future, as_bytes, gathered, is_sliceable, lots, route
-from polars_otb.batch._stream import Progress, visible
+from polars_otb.batch._shuffle import ROW, SHARE, Future, as_bytes, gathered, lots, route
+from polars_otb.batch._stream import Progress, row_bytes, visible
 from polars_otb.io import DataError
 from polars_otb.io._pieces import accept_any_time_zone
 from polars_otb.io._reader import Rows
@@ -60,31 +60,33 @@ def _check_running(stop: Any, _: int) -> None:
         raise DataError("the job was stopped")
 
 
-def _rows(share: Share) -> pl.LazyFrame | pl.DataFrame:
+def _rows(share: Share, order: dict[str, str]) -> Rows:
     accept_any_time_zone()
-    return (share if isinstance(share, pl.LazyFrame) else gathered(share)).drop(SHARE, strict=False)
+    if isinstance(share, pl.LazyFrame):
+        return Rows([share.drop(SHARE)], order)
+    return Rows([gathered(share).drop(SHARE).lazy()], order, is_stored=True)
 
 
 def _table(share: Share | None) -> pl.DataFrame | None:
-    return None if share is None else _rows(share).lazy().collect()
+    return None if share is None else _rows(share, {}).frame.collect()
 
 
 def _fit_share(
     job: Fit,
-    order: list[str],
+    order: dict[str, str],
     deliver: Callable[..., pl.DataFrame],
     check: Progress,
     share: Share,
     earlier: Share | None,
 ) -> tuple[pl.DataFrame, Counts]:
-    models, counts = job.run(_rows(share).lazy(), order, _table(earlier), check)
-    return deliver(models), counts
+    models, counts = job.run(_rows(share, order), _table(earlier), check)
+    return deliver(job.sorted(models)), counts
 
 
 def _test_share(job: Backtest, check: Progress, size: int, share: Share, earlier: Share | None) -> bytes:
-    rows, models = _rows(share).lazy(), _table(earlier)
+    rows, models = _rows(share, job.order), _table(earlier)
     done = list(job.run(rows, models, check)) or [
-        pl.DataFrame(schema=job.result_schema(rows.collect_schema(), models))
+        pl.DataFrame(schema=job.result_schema(rows.frame.collect_schema(), models))
     ]
     return as_bytes(pl.concat(done).with_columns((pl.col(ROW) // size).alias(SHARE)))
 
@@ -149,9 +151,9 @@ class Cluster:
         """Each share's rows, numbered in `ROW`, and its models; and the count of all rows, if known."""
         schema = rows.frame.collect_schema()
         stored = schema if earlier is None else earlier.rows.frame.collect_schema()
-        runs = lots(rows, self._workers) if is_sliceable(rows) else []
+        runs = lots(rows, self._workers) if rows.can_slice else []
         total = sum(length for _, length in runs)
-        count = max(self._workers, 8 * len(schema) * total // SHARE_BYTES) if by and is_split else 1
+        count = max(self._workers, row_bytes(schema) * total // SHARE_BYTES) if by and is_split else 1
 
         def owner(own: pl.Schema, other: pl.Schema) -> pl.Expr:
             keys = [comparable(key, own[key], other[key]) for key in by]
@@ -180,9 +182,8 @@ class Cluster:
     def fit(
         self, job: Fit, rows: Rows, earlier: Models | None, deliver: Delivery
     ) -> tuple[list[pl.DataFrame], Counts]:
-        order = list(rows.order.values())
         futures = [
-            self._submit(_fit_share, job, order, partial(deliver, number), self._check, *share)
+            self._submit(_fit_share, job, rows.order, partial(deliver, number), self._check, *share)
             for number, share in enumerate(self._shares(rows, job.by, earlier)[0])
         ]
         results = self._results(futures, lambda counts: self._progress(counts.learned + counts.skipped))
@@ -207,7 +208,7 @@ class Cluster:
     ) -> list[pl.DataFrame]:
         """Every worker gets all the models, and no row moves."""
         shared = self._submit(copy.copy, job)
-        runs = [lot for lot, _ in lots(rows, self._workers)] if is_sliceable(rows) else [rows.frame]
+        runs = [lot for lot, _ in lots(rows, self._workers)] if rows.can_slice else [rows.frame]
         futures = [
             self._submit(_score_lot, shared, partial(deliver, number), lot) for number, lot in enumerate(runs)
         ]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -75,24 +76,34 @@ class Fit:
         return rows.only([*self.by, *rows.order.values(), FILE, *Packer(self.slots, schema).names])
 
     def run(
-        self,
-        rows: pl.LazyFrame | pl.DataFrame,
-        order: list[str],
-        earlier: pl.DataFrame | None,
-        progress: Progress,
+        self, rows: Rows, earlier: pl.DataFrame | None, progress: Progress, most_segments: float = math.inf
     ) -> tuple[pl.DataFrame, Counts]:
-        learning = Learning(self, rows.collect_schema(), earlier)
-        learning.check_room(rows.lazy())
-        for batch in joined(ordered_batches(rows, order), learning.batch_rows):
+        learning = Learning(self, rows.frame.collect_schema(), earlier, most_segments)
+        learning.check_room(rows.frame)
+        for batch in joined(ordered_batches(rows), learning.batch_rows):
             learning.learn(batch)
             progress(batch.height)
         return learning.finish()
+
+    def sorted(self, models: pl.DataFrame) -> pl.DataFrame:
+        return models.sort(cs.by_name(self.by), nulls_last=True) if self.by else models
+
+
+class CrowdedError(Exception):
+    """There are more segments than one `Learning` was allowed to hold."""
 
 
 class Learning:
     """A fit under way."""
 
-    def __init__(self, job: Fit, schema: pl.Schema, earlier: pl.DataFrame | None = None) -> None:
+    def __init__(
+        self,
+        job: Fit,
+        schema: pl.Schema,
+        earlier: pl.DataFrame | None = None,
+        most_segments: float = math.inf,
+    ) -> None:
+        self._most_segments = most_segments
         self._by, self._segments, self._pack = (
             job.by,
             Segments(job.by, schema, earlier),
@@ -119,8 +130,11 @@ class Learning:
             self._fitter.check_room(self._segments.find(sizes), sizes[_COUNT])
 
     def learn(self, batch: pl.DataFrame) -> None:
+        segments = self._segments.add(batch)
+        if self._segments.count > self._most_segments:
+            raise CrowdedError
         with located(batch, self._by):
-            self._fitter.learn(self._segments.add(batch), self._pack(batch))
+            self._fitter.learn(segments, self._pack(batch))
 
     def finish(self) -> tuple[pl.DataFrame, Counts]:
         after = (*self._fitter.counts(), self._segments.count)

@@ -3,22 +3,24 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import polars as pl
-import polars.selectors as cs
 
+from polars_otb.batch import _turns
 from polars_otb.batch._backtest import Backtest
 from polars_otb.batch._cluster import Cluster, Delivery
-from polars_otb.batch._fitting import Counts, Fit, check_pooling, pooled
+from polars_otb.batch._fitting import Counts, CrowdedError, Fit, check_pooling, pooled
 from polars_otb.batch._models import Models
 from polars_otb.batch._scoring import Scored, Scoring
 from polars_otb.batch._stream import Progress, as_frame, unobserved, visible
 from polars_otb.io._keys import unified
 from polars_otb.io._reader import Rows
+from polars_otb.io._writer import MODEL_ROWS
 
 
 def scan_parts(folder: Path) -> pl.LazyFrame:
@@ -50,10 +52,10 @@ class Run:
     folder: Path | None = None
     progress: Progress = unobserved
 
-    def _stored(self, frame: pl.LazyFrame) -> pl.LazyFrame:
+    def _stored(self, frame: pl.LazyFrame, group_rows: int | None = None) -> pl.LazyFrame:
         if self.folder is None:
             return frame
-        frame.sink_parquet(self.folder / "part-00000.parquet")
+        frame.sink_parquet(self.folder / "part-00000.parquet", row_group_size=group_rows)
         return scan_parts(self.folder)
 
     def _delivered(self, parts: list[pl.DataFrame]) -> pl.LazyFrame:
@@ -65,24 +67,45 @@ class Run:
             check_pooling(job.estimator)
         rows = job.prepared(rows)
         if self.executor is None or not job.by:
-            stored = None if earlier is None else earlier.table
-            models, counts = job.run(rows.source, list(rows.order.values()), stored, self.progress)
+            parts, counts = self._fit_here(job, rows, earlier)
+            models = _concat(parts)
         else:
             # Pooling needs all the models in one place.
             folder = None if pool else self.folder
-            parts, counts = Cluster(self.executor, self.progress).fit(job, rows, earlier, Delivery(folder))
+            shares, counts = Cluster(self.executor, self.progress).fit(job, rows, earlier, Delivery(folder))
             if folder:
                 return scan_parts(folder), counts
-            models = _concat([part.lazy() for part in parts]).collect()
-        models = models.sort(cs.by_name(job.by), nulls_last=True) if job.by else models
-        return self._stored((pooled(job.estimator, models) if pool else models).lazy()), counts
+            models = job.sorted(_concat([share.lazy() for share in shares]).collect()).lazy()
+        return self._stored(
+            pooled(job.estimator, models.collect()).lazy() if pool else models, MODEL_ROWS
+        ), counts
+
+    def _fit_here(self, job: Fit, rows: Rows, earlier: Models | None) -> tuple[list[pl.LazyFrame], Counts]:
+        """All the segments together, unless they turn out to be too many."""
+        done = reported = 0
+
+        def progress(count: int) -> None:
+            nonlocal done, reported
+            done += count
+            if done > reported:
+                self.progress(done - reported)
+                reported = done
+
+        if earlier is None or earlier.rows.frame.select(pl.len()).collect().item() <= _turns.MOST_SEGMENTS:
+            with suppress(CrowdedError):
+                models, counts = job.run(
+                    rows, None if earlier is None else earlier.table, progress, _turns.MOST_SEGMENTS
+                )
+                return [job.sorted(models).lazy()], counts
+        done = 0
+        return _turns.fit_in_turns(job, rows, earlier, progress)
 
     def predict(
         self, job: Scoring, rows: Rows, observe: Callable[[Scored], None] = unobserved
     ) -> pl.LazyFrame:
         schema = _shown(job.result_schema())
         if self.executor is None:
-            return self._stored(as_frame(partial(job.run, rows.source, observe), schema))
+            return self._stored(as_frame(partial(job.run, rows, observe), schema))
         return self._delivered(
             Cluster(self.executor, self.progress).predict(job, rows, Delivery(self.folder), observe)
         )
@@ -92,7 +115,7 @@ class Run:
         schema = _shown(job.result_schema(rows.frame.collect_schema(), first))
         if self.executor is None:
             stored = None if earlier is None else earlier.table
-            return self._stored(as_frame(partial(job.run, rows.frame, stored, self.progress), schema))
+            return self._stored(as_frame(partial(job.run, rows, stored, self.progress), schema))
         return self._delivered(
             Cluster(self.executor, self.progress).backtest(job, rows, earlier, Delivery(self.folder))
         )

@@ -16,6 +16,7 @@ from polars_otb.batch._models import MODEL
 from polars_otb.batch._segments import Segments
 from polars_otb.batch._stream import Batches, batches, located
 from polars_otb.io import DataError
+from polars_otb.io._reader import Rows
 
 
 @dataclass(frozen=True)
@@ -68,7 +69,7 @@ class Scoring:
     def result_schema(self) -> pl.Schema:
         return self(pl.DataFrame(schema=self.schema))[0].schema
 
-    def run(self, rows: pl.LazyFrame | pl.DataFrame, observe: Callable[[Scored], None]) -> Batches:
+    def run(self, rows: Rows, observe: Callable[[Scored], None]) -> Batches:
         for batch, scored in map(self, batches(rows)):
             observe(scored)
             yield batch

@@ -6,7 +6,6 @@ Dask holds the pieces, spills them to disk, and makes again those that a lost wo
 from __future__ import annotations
 
 import operator
-import re
 from collections.abc import Callable, Sequence
 from typing import Any, TypeAlias
 
@@ -25,16 +24,6 @@ LOT_ROWS = 4 << 20
 #: The most pieces that a task cuts its rows into. More shares than this take several rounds.
 FAN_OUT = 32
 SHARE, ROW = f"{HIDDEN}share", f"{HIDDEN}row"
-#: Plans in which a slice costs as much as the whole.
-_UNSLICEABLE = re.compile(
-    r"^\W*(SLICE|SELECTION|FILTER|SORT|AGGREGATE|UNIQUE|DF |PYTHON|OPAQUE|\w+ JOIN)", re.M
-)
-
-
-def is_sliceable(rows: Rows) -> bool:
-    if rows.is_stored or rows.in_memory is not None:
-        return True
-    return not _UNSLICEABLE.search(rows.frame.slice(1, 1).explain())
 
 
 def lots(rows: Rows, workers: int) -> list[tuple[pl.LazyFrame, int]]:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import os
+import re
 from collections.abc import Iterable, Sequence
 from typing import Any, TypeAlias
 
@@ -19,6 +20,13 @@ from polars_otb.io._reader import Rows, read
 from polars_otb.io._request import Location, Needs
 
 Frame: TypeAlias = pl.LazyFrame | pl.DataFrame | Files | Location | Sequence[Location]
+
+#: What makes a slice cost more than its own rows: other steps, a network, or very many files to count.
+_UNSLICEABLE = re.compile(
+    r"^\W*(SLICE\[|SELECTION|FILTER|SORT|AGGREGATE|UNIQUE|EXPLODE|UNPIVOT|DF |OPAQUE|\w+ JOIN)"
+    r"|://|\d{4} other sources",
+    re.MULTILINE,
+)
 
 
 def names(columns: str | Iterable[str] | None) -> list[str]:
@@ -43,6 +51,12 @@ def _as_polars(frame: Any) -> pl.LazyFrame | pl.DataFrame:
     raise TypeError(f"a batch job takes a frame or paths, not a {arguments.type_name(frame)}")
 
 
+def _is_plain_scan(frame: pl.LazyFrame) -> bool:
+    """Whether a slice of the query reads only its own part of some local Parquet files."""
+    plan = frame.slice(1, 1).explain()
+    return plan.count("SCAN") == 1 and "Parquet SCAN" in plan and not _UNSLICEABLE.search(plan)
+
+
 def rows_of(frame: Frame, needs: Needs) -> Rows:
     """Files go through the reader. A frame is taken as it is."""
     if files := as_files(frame):
@@ -50,8 +64,10 @@ def rows_of(frame: Frame, needs: Needs) -> Rows:
     table = _as_polars(frame)
     if missing := [name for name in needs.order if name not in table.collect_schema()]:
         raise DataError(f"the data have no column {missing[0]!r} to order by")
-    in_memory = table if isinstance(table, pl.DataFrame) else None
-    return Rows([table.lazy()], {name: name for name in needs.order}, in_memory=in_memory)
+    order = {name: name for name in needs.order}
+    if isinstance(table, pl.DataFrame):
+        return Rows([table.lazy()], order, in_memory=table)
+    return Rows([table], order, is_stored=_is_plain_scan(table))
 
 
 def needs_of(

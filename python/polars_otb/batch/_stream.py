@@ -4,12 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
+from itertools import count
 from typing import TypeAlias
 
 import polars as pl
 from polars.io.plugins import register_io_source
 
 from polars_otb.io import DataError
+from polars_otb.io._reader import Rows
 from polars_otb.io._request import FILE, HIDDEN
 
 Batches: TypeAlias = Iterator[pl.DataFrame]
@@ -19,27 +21,48 @@ Progress: TypeAlias = Callable[[int], None]
 BATCH_ROWS = 100_000
 #: A frame that is in memory already comes in slices of this many batches, which cost nothing to make.
 _SLICE_BATCHES = 20
+_SLICE_BYTES = 32 << 20
 
 
 def unobserved(_: object) -> None:
     """The `Progress` of a job that nobody watches."""
 
 
-def batches(frame: pl.LazyFrame | pl.DataFrame) -> Batches:
-    if isinstance(frame, pl.DataFrame):
-        return frame.iter_slices(_SLICE_BATCHES * BATCH_ROWS)
-    return iter(frame.collect_batches(chunk_size=BATCH_ROWS, maintain_order=True, lazy=True))
+def row_bytes(schema: pl.Schema) -> int:
+    return sum(8 if dtype.is_numeric() or dtype.is_temporal() else 16 for dtype in schema.values()) or 1
+
+
+def batches(rows: Rows, size: int | None = None) -> Batches:
+    if rows.in_memory is not None:
+        return rows.in_memory.iter_slices(size or _SLICE_BATCHES * BATCH_ROWS)
+    if rows.is_stored:
+        return _slices(rows, size)
+    return iter(rows.frame.collect_batches(chunk_size=size or BATCH_ROWS, maintain_order=True, lazy=True))
+
+
+def _slices(rows: Rows, size: int | None) -> Batches:
+    """Files are read a slice at a time, since a streaming scan holds many whole row groups."""
+    # Powers of two suit the usual row groups, so that few are read twice.
+    fitting = 1 << (_SLICE_BYTES // row_bytes(rows.frame.collect_schema()) or 1).bit_length() - 1
+    size = size or min(max(fitting, BATCH_ROWS), _SLICE_BATCHES * BATCH_ROWS)
+    for part in rows.parts:
+        for start in count(0, size):
+            batch = part.slice(start, size).collect()
+            # Each step copies its batch, so batches are smaller than what is best read at once.
+            yield from batch.iter_slices(max(size // 4, 1))
+            if batch.height < size:
+                break
 
 
 def joined(pieces: Iterable[pl.DataFrame], rows: Callable[[], int]) -> Batches:
     """Neighbouring pieces as one, until they have as many rows as `rows` then asks for."""
     held: list[pl.DataFrame] = []
-    count = 0
+    height = 0
     for piece in pieces:
         held.append(piece)
-        count += piece.height
-        if count >= rows():
-            piece, held, count = pl.concat(held), [], 0
+        height += piece.height
+        if height >= rows():
+            piece, held, height = pl.concat(held), [], 0
             yield piece
     if held:
         yield pl.concat(held)

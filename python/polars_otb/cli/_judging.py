@@ -165,7 +165,7 @@ def judge(
     losses = spooled(losses)
     jobs = [*(Fit(duel(at), []) for at in range(len(rivals))), Fit(duel(0), by)]
     learnings = [Learning(job, losses.collect_schema()) for job in jobs]
-    for batch in ordered_batches(losses, [STEP]):
+    for batch in ordered_batches(Rows([losses], {STEP: STEP}, is_stored=True)):
         for learning in learnings:
             learning.learn(batch)
     *overall, each = (learning.finish()[0] for learning in learnings)

@@ -74,7 +74,8 @@ def _unseen_rows(rows: Rows, marks: pl.LazyFrame, by: list[str], skip: bool) -> 
     flagged = _history.is_passed(rows, marks, by)
     passed = flagged.frame.select(pl.col(PASSED).sum()).collect().item()
     if passed and skip:
-        return flagged.changed(lambda part: part.filter(~pl.col(PASSED)).drop(PASSED)), passed
+        unseen = flagged.changed(lambda part: part.filter(~pl.col(PASSED)).drop(PASSED))
+        return dataclasses.replace(unseen, is_stored=False), passed
     if passed:
         warn(
             f"{counted(passed, 'row')} had a time that the models had already passed, "

@@ -39,8 +39,8 @@ class Rows:
         return pl.concat(self.parts, parallel=False)
 
     @property
-    def source(self) -> pl.LazyFrame | pl.DataFrame:
-        return self.frame if self.in_memory is None else self.in_memory
+    def can_slice(self) -> bool:
+        return self.is_stored or self.in_memory is not None
 
     def changed(self, change: Callable[[Any], Any]) -> Rows:
         in_memory = None if self.in_memory is None else change(self.in_memory)
@@ -133,7 +133,8 @@ def read(
     """
     accept_any_time_zone()
     with _blamed_on(None):
-        pieces = list(_pieces(find(options.patterns) if files is None else files, options, needs))
+        files = find(options.patterns) if files is None else files
+        pieces, is_local = list(_pieces(files, options, needs)), all(file.path for file in files)
         frames = [piece.rows.lazy() for piece in pieces]
         if beside is not None:
             frames.append(beside.lazy().with_columns(pl.lit("the models", pl.Categorical).alias(FILE)))
@@ -158,7 +159,7 @@ def read(
                 frames[at] = keeper.keep(frames[at], piece.text_bytes).lazy()
         schemas = [frame.collect_schema() for frame in frames]
         if all(schema == schemas[0] for schema in schemas):
-            return Rows(frames, order, readings, is_stored=True)
+            return Rows(frames, order, readings, is_stored=is_local)
         for name in dict.fromkeys(name for schema in schemas for name in schema):
             if len({schema.get(name) for schema in schemas}) > 1:
                 frames = _alike(frames, name, name in (*needs.numbers, *needs.features))
@@ -167,5 +168,5 @@ def read(
             [pl.concat([shared, frame], how="diagonal_relaxed") for frame in frames],
             order,
             readings,
-            is_stored=True,
+            is_stored=is_local,
         )

@@ -22,10 +22,10 @@ def scratch_file() -> Path:
     return Path(_folder().name, uuid.uuid4().hex)
 
 
-def spooled(frame: pl.LazyFrame) -> pl.LazyFrame:
+def spooled(frame: pl.LazyFrame, group_rows: int | None = None) -> pl.LazyFrame:
     """The frame's rows, computed once."""
     path = scratch_file()
-    frame.sink_parquet(path, compression="lz4", statistics=False)
+    frame.sink_parquet(path, compression="lz4", statistics=False, row_group_size=group_rows)
     return pl.scan_parquet(path, glob=False, hive_partitioning=False)
 
 

@@ -47,6 +47,8 @@ _UNWRITTEN = {
     ".7z",
     ".tar",
 }
+#: Models are large, so they are read and written this many at a time.
+MODEL_ROWS = 16_384
 _FORMULA = r"^\s*[=+\-@]|^[\t\r]"
 _NUMBER = r"^\s*[+-]?([\d.,]*\d[\d.,]*([eE][+-]?\d+)?%?|(?i:inf|infinity|nan))?\s*$"
 _TEXT = cs.string(include_categorical=True) | cs.enum()
@@ -132,7 +134,8 @@ class Output:
         """Writes `frame` to `draft`. Only Parquet has room for `metadata`."""
         plain = scratch_file() if self.compression else draft
         if self.format == "parquet":
-            frame.sink_parquet(plain, metadata=metadata)
+            has_models = pl.Binary in frame.collect_schema().values()
+            frame.sink_parquet(plain, metadata=metadata, row_group_size=MODEL_ROWS if has_models else None)
         elif self.format == "arrow":
             frame.sink_ipc(plain)
         elif self.format == "excel":
