@@ -7,15 +7,18 @@ export CARGO_TARGET_DIR ?= $(or $(XDG_CACHE_HOME),$(HOME)/.cache)/polars-otb/tar
 
 BIN := .venv/bin
 ACTIVATE := VIRTUAL_ENV=$(CURDIR)/.venv PATH="$(CURDIR)/$(BIN):$$PATH"
+PORTABLE := $(if $(filter Linux,$(shell uname -s)),--zig --compatibility manylinux_2_28)
 OLDEST_POLARS := .venv/oldest-polars
 
-.PHONY: demo test lint build evidence bench bench-kernels bench-batch wheel
+.PHONY: demo test lint build evidence bench bench-kernels bench-batch bench-cluster wheel
 
 demo: build
 	$(BIN)/python -m examples.demo
 
 test: lint build $(OLDEST_POLARS)
 	cargo test --locked --profile quick --package otb-core --lib
+	cargo test --locked --profile quick --package otb-core --doc
+	cargo run --locked --profile quick --package otb-core --example certify
 	PYTHONPATH=$(OLDEST_POLARS) $(BIN)/pytest -q -n auto tests/test_expressions.py tests/test_batch.py tests/test_time_series.py
 	$(BIN)/pytest -q -n auto
 
@@ -33,14 +36,18 @@ build: .venv/build.stamp
 evidence: build .venv/test.stamp
 	$(BIN)/python -m evidence
 
-wheel: .venv/build.stamp
-	$(ACTIVATE) maturin build --locked --release --out dist
+# Zig links against an old glibc, so that the wheel runs on other machines.
+wheel: .venv/wheel.stamp
+	$(ACTIVATE) maturin build --locked --release --out dist $(PORTABLE)
 
 bench: .venv-bench/otb
 	.venv-bench/bin/python -m benches.peers
 
 bench-batch: .venv-bench/otb
 	.venv-bench/bin/python -m benches.batch
+
+bench-cluster: .venv-bench/otb
+	.venv-bench/bin/python -m benches.cluster
 
 bench-kernels:
 	cargo bench --locked --package otb-core --bench mixture
@@ -54,6 +61,10 @@ bench-kernels:
 
 .venv/test.stamp: .venv/build.stamp
 	$(BIN)/python -m pip install --quiet --group test
+	touch $@
+
+.venv/wheel.stamp: .venv/build.stamp
+	$(BIN)/python -m pip install --quiet --group wheel
 	touch $@
 
 $(OLDEST_POLARS): | .venv/build.stamp

@@ -14,14 +14,14 @@ from benches.workloads import BOUNDS, markdown, names, table
 _FILE_ROWS = 1_000_000
 
 
-def _write(folder: Path, rows: int, segments: int) -> None:
+def _write(folder: Path, rows: int, segments: int, group_rows: int | None = None) -> None:
     folder.mkdir()
     for part in range(rows // _FILE_ROWS):
         frame = table(_FILE_ROWS, 8, segments, seed=part).drop("label", "category")
         frame.with_columns(t=pl.int_range(pl.len()).hash(part)).write_parquet(folder / f"{part:03}.parquet")
     # One file, as a streaming query leaves it.
     parts = sorted(folder.iterdir())
-    pl.scan_parquet(parts).sink_parquet(folder / "all.parquet")
+    pl.scan_parquet(parts).sink_parquet(folder / "all.parquet", row_group_size=group_rows)
     for path in parts:
         path.unlink()
 
@@ -34,12 +34,17 @@ def _run(*arguments: object) -> str:
 
 def main() -> None:
     records = []
-    for rows, segments in [(2_000_000, 500), (20_000_000, 500), (5_000_000, 1_000_000)]:
+    for rows, segments, group_rows in [
+        (2_000_000, 500, None),
+        (20_000_000, 500, None),
+        (20_000_000, 500, 1 << 20),
+        (5_000_000, 1_000_000, None),
+    ]:
         with tempfile.TemporaryDirectory() as scratch:
             data, models, scored = (
                 Path(scratch, name) for name in ("data", "models.parquet", "scored.parquet")
             )
-            _write(data, rows, segments)
+            _write(data, rows, segments, group_rows)
             fit = [
                 "fit",
                 "mixture",
@@ -58,6 +63,7 @@ def main() -> None:
             records.append(
                 {
                     "Rows": f"{rows:,}",
+                    "Row groups": f"{group_rows:,}" if group_rows else "default",
                     "Segments": f"{segments:,}",
                     "`otb fit`": _run(*fit),
                     "with `--order-by`, unsorted": _run(*fit, "--order-by", "t"),

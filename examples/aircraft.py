@@ -1,4 +1,4 @@
-"""Pooling: minutes in the air for each of four thousand aircraft, from the few flights of one month."""
+"""Pooling: minutes in the air for each of three thousand aircraft, from the few flights of one month."""
 
 import polars as pl
 import polars_otb as otb
@@ -34,7 +34,7 @@ def errors() -> pl.DataFrame:
 
 def main() -> None:
     print("Error in minutes. An aircraft with no earlier flight has no model of its own.")
-    print(errors().with_columns(pl.col("alone").round(2).cast(pl.String).fill_null("-")))
+    print(errors().with_columns(pl.selectors.float().round(2).cast(pl.String).fill_null("-")))
 
 
 if __name__ == "__main__":

@@ -9,8 +9,6 @@ import polars_otb as otb
 
 from examples.data import DELAY_BOUNDS, DELAY_FORECASTS, delay_forecasts
 
-#: Every flight of a day has landed two days later.
-DAYS_LATE = 2
 TARGET = pl.col("arr_delay")
 
 
@@ -19,15 +17,14 @@ def rmse(forecast: pl.Expr) -> pl.Expr:
 
 
 def judged(rival: str) -> pl.Expr:
-    duel = otb.Comparison("arr_delay", "prediction", baseline=rival, by="date", delay=DAYS_LATE)
+    duel = otb.Comparison("arr_delay", "prediction", baseline=rival, by="date")
     return duel.summary(duel.fit())
 
 
 def backtest(flights: Path) -> None:
-    blend = otb.Mixture("arr_delay", DELAY_FORECASTS, method="adaptive")
-    tested = otb.batch.online(
-        flights, blend, by="carrier", order_by="date", delay=f"{DAYS_LATE}d", served=True, interval=0.9
-    )
+    # A day has hundreds of flights, so the adaptive method's offset from the last few would be stale.
+    blend = otb.Mixture("arr_delay", DELAY_FORECASTS, average="last")
+    tested = otb.batch.online(flights, blend, by="carrier", order_by="date", served=True, interval=0.9)
     rows = (
         tested.drop_nulls("prediction").with_columns(plain_mean=pl.mean_horizontal(DELAY_FORECASTS)).collect()
     )
@@ -43,10 +40,7 @@ def backtest(flights: Path) -> None:
         "width": (pl.col("prediction_upper") - pl.col("prediction_lower")).median(),
     }
     airlines, overall = rows.group_by("carrier").agg(**columns), rows.select(**columns).row(0, named=True)
-    print(
-        f"Backtest by day: each flight is predicted from its airline's flights of {DAYS_LATE} or more "
-        "days before."
-    )
+    print("Backtest by day: each flight is predicted from its airline's flights of earlier days.")
     print("Errors are root mean squares in minutes. The last two columns are for 90% intervals.")
     print(airlines.sort("flights", descending=True))
     proven = airlines.filter("proven")["carrier"].sort().str.join(", ").item() or "none"
@@ -83,8 +77,8 @@ def main(folder: Path = Path("build/demo")) -> None:
     with pl.Config(tbl_rows=-1, tbl_cols=-1, float_precision=2, tbl_width_chars=120, **plain):
         backtest(flights)
         paper_s_bounds(flights)
-    job = ["mixture", flights, "--target", "arr_delay", "--experts", *DELAY_FORECASTS, "--method", "adaptive"]
-    job += ["--by", "carrier", "--order-by", "date", "--delay", f"{DAYS_LATE}d", "--interval"]
+    job = ["mixture", flights, "--target", "arr_delay", "--experts", *DELAY_FORECASTS, "--average", "last"]
+    job += ["--by", "carrier", "--order-by", "date", "--interval"]
     command = [sys.executable, "-m", "polars_otb", "backtest", *job, "--report", folder / "report.html"]
     subprocess.run(command, check=True, stdout=subprocess.DEVNULL)
 

@@ -108,10 +108,11 @@ def test_a_variant_reads_as_the_clean_file(load, content):
         (with_days("2024-01-13", "soon", "2024-10-02"), "'soon' in column 'day'", None),
         (CLEAN.replace(",a\n", ",y\n"), "all match 'y'", None),
         ("id,store,day,y,a\n1,x,1,2,3\nTotal,,1,2,3\n", "'Total', looks like a total", None),
+        (CLEAN + "Total,,1237.5,2.75\n", "'Total', looks like a total", None),
         (b"PK\x03\x04", "damaged or cut short", None),
         ("", "empty", None),
     ],
-    ids=range(15),
+    ids=range(16),
 )
 def test_what_is_ambiguous_or_broken_is_refused_by_name(load, content, message, cure):
     with pytest.raises(ValueError) as refusal:

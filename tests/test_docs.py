@@ -10,6 +10,7 @@ from pathlib import Path
 import polars_otb as otb
 import pytest
 from command import otb_command
+from polars_otb._stored import ESTIMATORS
 
 ROOT = Path(__file__).parents[1]
 each_page = pytest.mark.parametrize(
@@ -67,7 +68,7 @@ def test_the_paper_s_table_names_real_files_and_tests():
 
 def test_the_reference_names_the_whole_api():
     names = {*otb.__all__, *otb.plot.__all__} - {"__version__"}
-    for cls in otb.Mixture, otb.Discrete, otb.Linear, otb.Logistic, otb.Gaussian:
+    for cls in ESTIMATORS.values():
         names |= {field.name for field in dataclasses.fields(cls)}
         for verb, method in inspect.getmembers(cls, inspect.isfunction):
             names |= (

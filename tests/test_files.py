@@ -138,6 +138,13 @@ def test_a_format_is_known_by_its_contents(write):
     assert_frame_equal(found, expected, rel_tol=1e-9)
 
 
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
+def test_json_lines_as_python_writes_them(encoding):
+    rows = [*ROWS.to_dicts(), ROWS.row(0, named=True) | {"y": float("nan"), "g": "NaN"}]
+    Path("rows.jsonl").write_text("\n".join(map(json.dumps, rows)), encoding=encoding)
+    assert fitted("rows.jsonl")["g"].to_list() == ["0", "1", "2", "NaN"]
+
+
 def test_standard_input_and_a_time_zone_that_is_an_offset():
     otb_command("fit", "mixture", "-", *OPTIONS, "-o", "models.parquet", input=ROWS.write_csv())
     assert_frame_equal(pl.read_parquet("models.parquet"), MODELS)

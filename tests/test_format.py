@@ -13,6 +13,7 @@ from battery import CASES, close, fit, values
 from command import otb_command
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from polars.testing import assert_frame_equal
 
 FIXTURES = Path(__file__).parent / "fixtures"
 
@@ -59,6 +60,21 @@ def test_a_models_file_from_the_command_opens_whole(path, tmp_path):
     assert [
         new["n"] + new["skipped"] - old["n"] - old["skipped"] for old, new in zip(before, after, strict=True)
     ] == [3] * 4
+
+
+@pytest.mark.parametrize("path", sorted(FIXTURES.glob("features-v*.parquet")), ids=lambda path: path.stem)
+def test_models_with_text_weights_pooling_verdicts_or_intervals_open_whole(path):
+    for stored in pl.read_parquet(path).iter_rows(named=True):
+        model, estimator = stored["model"], otb.estimator_of(stored["model"])
+        verbs = {"summary": estimator.summary(model), "resumed": estimator.summary(estimator.fit(model))}
+        verbs |= {"predictions": estimator.predict(model)} if stored["predictions"] else {}
+        for name, verb in verbs.items():
+            found = pl.read_json(stored["rows"].encode()).select(verb)
+            found, expected = (
+                each.unnest(pl.selectors.struct()).drop("note", strict=False)
+                for each in (found, pl.read_json(stored[name].encode(), schema=found.schema))
+            )
+            assert_frame_equal(found, expected, rel_tol=1e-7)
 
 
 def test_a_field_from_a_later_release_is_passed_over():

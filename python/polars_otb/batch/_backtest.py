@@ -117,6 +117,10 @@ class Backtest:
             return timing(self.delay, None)
         if not self._counts_steps(schema):
             [(name, column)] = self.order.items()
+            if isinstance(self.delay, str) and not schema[column].is_temporal():
+                raise DataError(
+                    f"delay={self.delay!r} is a duration, but column '{name}' holds numbers; pass a number"
+                )
             return timing(self.delay, pl.col(column).alias(name))
         if self.delay is not None:
             raise DataError(

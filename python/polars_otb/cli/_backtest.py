@@ -41,6 +41,8 @@ from polars_otb.io._request import FILE, Needs
 from polars_otb.io._scratch import spooled
 
 _PLAIN_MEAN = "the plain mean"
+#: The adaptive blend's offset has mostly faded after this many rows.
+_STALE_ROWS = 20
 
 
 def _delay(arguments: Namespace) -> tuple[Delay, list[str]]:
@@ -128,11 +130,17 @@ def _assess(arguments: Namespace, job: Backtest, result: Rows) -> tuple[list[str
     elif job.interval is not None:
         band = job.interval, *coverage(result.frame, str(estimator.target), *map(value, job.sides))
     if not isinstance(estimator, Interval) and (measure := Measure.of(estimator, first.output)):
-        rivals = _rivals(job, arguments.baseline, result.frame.collect_schema())
-        judged = judge(
-            result, job.by, measure, first.name, rivals, horizon(result, job.delay), arguments.delta
+        rivals, steps = (
+            _rivals(job, arguments.baseline, result.frame.collect_schema()),
+            horizon(result, job.delay),
         )
+        judged = judge(result, job.by, measure, first.name, rivals, steps, arguments.delta)
         lines += _losses_in_words(judged, measure, job.by)
+        if getattr(estimator, "method", None) == "adaptive" and judged.rows_per_step * steps > _STALE_ROWS:
+            warn(
+                "many rows wait for their labels, so the adaptive offset may be stale; "
+                "try --method auto --average last"
+            )
         labels = labels_of(judged.keys if job.by else judged.segments, job.by)
         report = report_of_backtest(
             estimator, job.by, measure.loss, judged, labels, arguments.delta, period(result), band
@@ -192,13 +200,14 @@ def backtest(arguments: Namespace) -> None:
             exact_times=delay is not None,
         )
         rows = read(options, needs, files)
+        if rows.frame.head(1).collect().is_empty():
+            raise DataError(f"{', '.join(arguments.data)}: there are no rows to predict")
         job = _job(arguments, estimator, rows, delay, output)
         bar.expect(rows.frame)
         folder = target.folder if target else None
         predictions = Run(executor, folder, bar.advance).backtest(job, rows, None)
         predictions = predictions if folder else spooled(predictions)
-        if not (total := predictions.select(pl.len()).collect().item()):
-            raise DataError(f"{', '.join(arguments.data)}: there are no rows to predict")
+        total = predictions.select(pl.len()).collect().item()
         lines, report = _assess(arguments, job, _in_time(predictions, rows, options, needs))
         if target:
             target.write(predictions)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import dataclasses
 from dataclasses import dataclass
 from typing import Any
 
@@ -17,10 +16,8 @@ from polars_otb.batch._fitting import Fit, Learning
 from polars_otb.batch._models import MODEL
 from polars_otb.batch._order import ordered_batches
 from polars_otb.io._reader import Rows
-from polars_otb.io._request import HIDDEN
 from polars_otb.io._scratch import spooled
 
-STEP = f"{HIDDEN}step"
 #: The longest horizon that a `Comparison` takes.
 _LONGEST_HORIZON = 10_000
 #: About how many points the chart of error over time has.
@@ -65,9 +62,6 @@ class Measure:
     def weights(self) -> pl.Expr:
         return pl.lit(1.0) if self.weight is None else value(self.weight)
 
-    def mean(self, loss: pl.Expr) -> pl.Expr:
-        return ((loss * self.weights).sum() / (loss.is_not_null() * self.weights).sum()).fill_nan(None)
-
 
 def horizon(rows: Rows, delay: Delay) -> int:
     """The most steps for which a forecast waits for its label."""
@@ -85,20 +79,12 @@ def horizon(rows: Rows, delay: Delay) -> int:
     return max(int(times.select(waiting.max()).collect().item() or 1), 1)
 
 
-def with_steps(rows: Rows, by: list[str]) -> pl.LazyFrame:
-    """The rows with their step of time: without an order, a row's place within its segment."""
-    order = list(rows.order.values())
-    if len(order) == 1:
-        return rows.frame.with_columns(pl.col(order[0]).to_physical().rank("dense").alias(STEP))
-    place = pl.int_range(pl.len())
-    step = (
-        pl.struct(order).rank("dense")
-        if order
-        else place.over([cs.by_name(key) for key in by])
-        if by
-        else place
-    )
-    return rows.frame.with_columns(step.alias(STEP))
+def _step(rows: Rows, by: list[str]) -> pl.Expr:
+    """Each row's step of time, from one up. Without an order it is the row's place within its segment."""
+    order, place = list(rows.order.values()), pl.int_range(1, pl.len() + 1)
+    if order:
+        return (pl.struct(order) if order[1:] else pl.col(order[0])).rank("dense").cast(pl.Int64)
+    return place.over([cs.by_name(key) for key in by]) if by else place
 
 
 @dataclass(frozen=True)
@@ -110,6 +96,56 @@ class Judgement:
     segments: pl.DataFrame
     #: Both losses against the first rival over time.
     timeline: pl.DataFrame
+    #: How many rows a segment has at one time, on average.
+    rows_per_step: float
+
+
+def _losses(
+    rows: Rows, keys: dict[str, str], measure: Measure, name: str, rivals: list[pl.Expr]
+) -> pl.LazyFrame:
+    """For each rival, our loss and its own on the rows that both predicted. No column has a user's name."""
+    ours, step = measure(value(name)), _step(rows, list(keys.values()))
+    columns = {key: cs.by_name(given).as_expr() for key, given in keys.items()}
+    for at, theirs in enumerate(map(measure, rivals)):
+        shared = pl.when(ours.is_not_null(), theirs.is_not_null(), measure.weights > 0)
+        columns |= {f"ours{at}": shared.then(ours), f"theirs{at}": shared.then(theirs)}
+    time = pl.col(next(iter(rows.order.values()))) if rows.order else step
+    return spooled(rows.frame.select(step=step, time=time, weight=measure.weights, **columns))
+
+
+def _duel(at: int, steps: int) -> Comparison:
+    """It is given the losses less their minimum as errors. The gains stay, and any loss can be judged."""
+    ours, theirs = pl.col(f"ours{at}"), pl.col(f"theirs{at}")
+    forecast, baseline = (loss - pl.min_horizontal(ours, theirs) for loss in (ours, theirs))
+    delay = min(steps, _LONGEST_HORIZON)
+    return Comparison(
+        pl.lit(0.0),
+        forecast,
+        baseline=baseline,
+        loss="absolute",
+        by="step",
+        delay=delay,
+        sample_weight="weight",
+    )
+
+
+def _means(at: int) -> dict[str, pl.Expr]:
+    ours, theirs, weight = pl.col(f"ours{at}"), pl.col(f"theirs{at}"), pl.col("weight")
+    total = (weight * ours.is_not_null()).sum()
+    loss, baseline_loss = (((each * weight).sum() / total).fill_nan(None) for each in (ours, theirs))
+    return {"n": ours.count(), "loss": loss, "baseline_loss": baseline_loss}
+
+
+def _verdicts(losses: pl.LazyFrame, jobs: list[Fit], is_possible: bool, delta: float) -> list[pl.DataFrame]:
+    """Each job's keys and ``verdict``, from one ordered pass."""
+    learnings = [Learning(job, losses.collect_schema()) for job in jobs]
+    for batch in ordered_batches(Rows([losses], {"step": "step"}, is_stored=True)):
+        for learning in learnings:
+            learning.learn(batch)
+    verdict = (
+        jobs[0].estimator.summary(MODEL, delta).struct["verdict"] if is_possible else pl.lit("undecided")
+    )
+    return [learning.finish()[0].with_columns(verdict=verdict).drop(MODEL) for learning in learnings]
 
 
 def judge(
@@ -121,83 +157,26 @@ def judge(
     steps: int,
     delta: float,
 ) -> Judgement:
-    """One ordered pass. A `Comparison` gets the losses themselves, so that any loss can be judged."""
-    ours = measure(value(name))
-    pairs = {}
-    for at, theirs in enumerate(map(measure, rivals.values())):
-        is_shared = ours.is_not_null() & theirs.is_not_null() & (measure.weights > 0)
-        pairs[f"{HIDDEN}ours{at}"], pairs[f"{HIDDEN}theirs{at}"] = (
-            pl.when(is_shared).then(ours),
-            pl.when(is_shared).then(theirs),
-        )
-    times = [pl.col(column).alias(f"{HIDDEN}time") for column in list(rows.order.values())[:1]] or [
-        pl.col(STEP).alias(f"{HIDDEN}time")
-    ]
-    losses = with_steps(rows, by).select(
-        cs.by_name(by), STEP, *times, measure.weights.alias(f"{HIDDEN}weight"), **pairs
-    )
-    weighted = dataclasses.replace(measure, weight=f"{HIDDEN}weight")
-
-    def duel(at: int) -> Comparison:
-        own, other = pl.col(f"{HIDDEN}ours{at}"), pl.col(f"{HIDDEN}theirs{at}")
-        least = pl.min_horizontal(own, other)
-        options: dict[str, Any] = {
-            "by": STEP,
-            "delay": min(steps, _LONGEST_HORIZON),
-            "sample_weight": weighted.weight,
-        }
-        return Comparison(
-            pl.lit(0.0).alias(f"{HIDDEN}zero"),
-            (own - least).alias("own"),
-            baseline=(other - least).alias("other"),
-            loss="absolute",
-            **options,
-        )
-
-    def means(at: int) -> list[pl.Expr]:
-        own, other = pl.col(f"{HIDDEN}ours{at}"), pl.col(f"{HIDDEN}theirs{at}")
-        return [
-            own.count().alias(f"{HIDDEN}n"),
-            weighted.mean(own).alias(f"{HIDDEN}loss"),
-            weighted.mean(other).alias(f"{HIDDEN}baseline_loss"),
-        ]
-
-    losses = spooled(losses)
-    jobs = [*(Fit(duel(at), []) for at in range(len(rivals))), Fit(duel(0), by)]
-    learnings = [Learning(job, losses.collect_schema()) for job in jobs]
-    for batch in ordered_batches(Rows([losses], {STEP: STEP}, is_stored=True)):
-        for learning in learnings:
-            learning.learn(batch)
-    *overall, each = (learning.finish()[0] for learning in learnings)
-    verdict = (
-        duel(0).summary(MODEL, delta).struct["verdict"] if steps <= _LONGEST_HORIZON else pl.lit("undecided")
-    )
-    table = pl.concat(losses.select(means(at)) for at in range(len(rivals))).collect()
-    table = table.with_columns(
-        pl.Series("name", list(rivals)), pl.concat(overall).with_columns(verdict=verdict)["verdict"]
-    )
-    segments = (losses.group_by(cs.by_name(by)).agg(means(0)) if by else losses.select(means(0))).collect()
-    each = each.with_columns(verdict.alias(f"{HIDDEN}verdict"))
-    segments = (
-        each.join(segments, on=[cs.by_name(key) for key in by], nulls_equal=True).sort(
-            cs.by_name(by), nulls_last=True
-        )
-        if by
-        else each.hstack(segments)
-    )
-    bucket = (pl.col(STEP).cast(pl.Int64) - 1) * _POINTS // pl.col(STEP).max().clip(1)
-    timeline = (
-        losses.group_by(bucket).agg(pl.col(f"{HIDDEN}time").max(), *means(0)).sort(STEP).drop(STEP).collect()
-    )
-
-    def named(frame: pl.DataFrame) -> pl.DataFrame:
-        return frame.rename(lambda column: column.removeprefix(HIDDEN))
-
+    """Judges the predictions in column `name`, whose horizon is that many `steps`."""
+    keys = {f"key{at}": key for at, key in enumerate(by)}
+    losses, places = _losses(rows, keys, measure, name, list(rivals.values())), range(len(rivals))
+    jobs = [*(Fit(_duel(at, steps), []) for at in places), Fit(_duel(0, steps), list(keys))]
+    *overall, each = _verdicts(losses, jobs, steps <= _LONGEST_HORIZON, delta)
+    table = pl.concat(losses.select(**_means(at)) for at in places).collect()
+    table = table.hstack([pl.Series("name", list(rivals)), pl.concat(overall)["verdict"]])
+    segments = table.head(1).drop("name")
+    if keys:
+        means = losses.group_by(list(keys)).agg(**_means(0)).collect()
+        segments = each.join(means, on=list(keys), nulls_equal=True).sort(list(keys), nulls_last=True)
+    stretch = (pl.col("step") - 1) * _POINTS // pl.col("step").max()
+    timeline = losses.group_by(stretch).agg(pl.col("time").max(), **_means(0)).sort("step").drop("step")
+    rows_per_step = losses.group_by(*keys, "step").len().select(pl.mean("len")).collect().item()
     return Judgement(
-        named(table),
-        segments.select(cs.by_name(by)),
-        named(segments.select(cs.starts_with(HIDDEN))),
-        named(timeline),
+        table,
+        segments.select(list(keys)).rename(keys),
+        segments.drop(list(keys)),
+        timeline.collect(),
+        rows_per_step,
     )
 
 

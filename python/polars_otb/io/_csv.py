@@ -42,7 +42,7 @@ def _guess(error: Any) -> tuple[str, int]:
 codecs.register_error("otb-guess", _guess)
 
 
-def _encoding(start: bytes, given: str | None) -> str:
+def encoding_of(start: bytes, given: str | None) -> str:
     if marked := next((encoding for mark, encoding in _MARKS if start.startswith(mark)), None):
         return marked
     even, odd = start[:400:2].count(0), start[1:400:2].count(0)
@@ -128,7 +128,7 @@ def _rewritten(table: _Table) -> Path:
     return path
 
 
-def _undecodable(path: Path, encoding: str, cell: str = "\ufffd") -> ValueError:
+def undecodable(path: Path, encoding: str, cell: str = "\ufffd") -> ValueError:
     with path.open(encoding=encoding, errors="replace") as file:
         line = next((number for number, text in enumerate(file, 1) if cell in text), 1)
     return ValueError(
@@ -150,7 +150,7 @@ class Csv:
     def __init__(self, path: Path, wanted: list[str], options: Files) -> None:
         with path.open("rb") as file:
             start = file.read(1 << 16) + file.readline(1 << 24)
-        encoding = _encoding(start, options.encoding)
+        encoding = encoding_of(start, options.encoding)
         errors = "otb-guess" if options.encoding is None and encoding.startswith("utf-8") else "strict"
         text = start.decode(encoding, errors="replace" if errors == "strict" else errors)
         if not text.strip():
@@ -164,7 +164,7 @@ class Csv:
         self.header = _cells(lines[title_lines:], separator)
         self.names = _column_names(self.header)
         if _GUESSED in lines[title_lines] and set(map(folded, wanted)) - set(map(folded, self.names)):
-            raise _undecodable(path, encoding)
+            raise undecodable(path, encoding)
         # A name that the header has twice is refused here, since `names` tells the two apart.
         match_names([cell.replace(_GUESSED, "") for cell in self.header], wanted, optional=wanted)
         #: Whether the separator is one that goes with decimal points.
@@ -205,7 +205,7 @@ class Csv:
                 _check_widths(table, self.header)
             frame = self._scan(table.path if self.is_regular else _rewritten(table), [])
         except UnicodeError:
-            raise _undecodable(table.path, table.encoding) from None
+            raise undecodable(table.path, table.encoding) from None
         tail = pl.selectors.by_name(self.names[_named(self.header) :])
         if _named(self.header) < len(self.names) and all(frame.select(tail.is_null().all()).collect().row(0)):
             frame = frame.drop(tail)
@@ -224,7 +224,7 @@ class Csv:
         tests = {name: (cell, cell.str.contains(_GUESSED, literal=True)) for name, cell in columns.items()}
         guessed = {name: cell for name, cell in first_where(frame, tests).items() if cell}
         for name in set(used).intersection(guessed):
-            raise _undecodable(self._table.path, "utf-8", re.sub(f"({_GUESSED}.).*", "\ufffd", guessed[name]))
+            raise undecodable(self._table.path, "utf-8", re.sub(f"({_GUESSED}.).*", "\ufffd", guessed[name]))
         if guessed:
             warn(
                 f"{label} is not UTF-8, so its text was copied as cp1252; "

@@ -12,7 +12,7 @@ from pathlib import Path
 import polars as pl
 import polars.selectors as cs
 
-from polars_otb.io import _excel, _text
+from polars_otb.io import _excel, _json, _text
 from polars_otb.io._csv import Csv
 from polars_otb.io._keys import as_text
 from polars_otb.io._listing import File
@@ -116,10 +116,8 @@ class Opener:
         if found == "excel":
             frame = _excel.read(path, label, wanted, self._options.sheet).lazy()
             self._refuse_total(frame, in_path)
-        elif found == "json":
-            frame = pl.read_json(path, infer_schema_length=None).lazy()
-        elif found == "json lines":
-            frame = pl.scan_ndjson(path, infer_schema_length=None)
+        elif found in ("json", "json lines"):
+            frame = _json.read(path, found == "json lines", self._options.encoding)
         else:
             return Piece(self._named(_scan_typed(path, found), in_path)[0])
         frame, used = self._named(frame, in_path)
@@ -129,7 +127,12 @@ class Opener:
     def _refuse_total(self, frame: pl.LazyFrame, in_path: set[str]) -> None:
         renames = self._renames(frame.collect_schema().names(), in_path)
         names = [*self._needs.keys, self._needs.category]
-        _text.refuse_total(frame, [column for column, name in renames.items() if name in names])
+        numbers = [
+            column
+            for column, name in renames.items()
+            if name in (*self._needs.numbers, *self._needs.features)
+        ]
+        _text.refuse_total(frame, [column for column, name in renames.items() if name in names], numbers)
 
     def _open_csv(self, table: Csv, path: Path, label: str, in_path: set[str]) -> Piece:
         needs, options = self._needs, self._options

@@ -190,14 +190,20 @@ def parse_floats(frame: pl.LazyFrame, names: list[str], mark: str) -> pl.LazyFra
     return frame.with_columns(_present(plain).str.replace(",", ".", literal=True).cast(pl.Float64))
 
 
-def refuse_total(frame: pl.LazyFrame, names: Sequence[str]) -> None:
+def refuse_total(frame: pl.LazyFrame, names: Sequence[str], numbers: Sequence[str]) -> None:
     """A last row labelled as a total, with no other like it, is a spreadsheet's and not an observation.
 
-    In one of the columns `names`, the label is a name like any other.
+    In one of the columns `names`, the label is a name like any other, unless the row has a gap that no
+    other row has, outside the columns `numbers`.
     """
     last = frame.tail(1).collect()
     column = next((column for column in last if column.count()), None)
-    if column is None or column.dtype != pl.String or column.name in names:
+    if column is None or column.dtype != pl.String:
+        return
+    has_own_gap = pl.any_horizontal(
+        cs.exclude(numbers).last().is_null() & (cs.exclude(numbers).null_count() == 1), False
+    )
+    if column.name in names and not frame.select(has_own_gap).collect().item():
         return
     is_total = cs.by_name(column.name).str.contains(TOTAL)
     if last.select(is_total).item() and frame.select(is_total.sum()).collect().item() == 1:

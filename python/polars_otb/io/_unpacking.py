@@ -31,8 +31,9 @@ _FORMATS: dict[bytes, Format] = {
     rb"ARROW1": "arrow",
     rb"\xff\xff\xff\xff": "arrow stream",
     rb"\xd0\xcf\x11\xe0": "excel",
-    rb'(\xef\xbb\xbf)?\s*\[\s*\{\s*"': "json",
-    rb'(\xef\xbb\xbf)?\s*\{\s*"': "json lines",
+    # After any byte-order mark, and with the zeros of UTF-16.
+    rb'[\xef\xbb\xbf\xfe\xff\s\0]*\[[\s\0]*\{[\s\0]*"': "json",
+    rb'[\xef\xbb\xbf\xfe\xff\s\0]*\{[\s\0]*"': "json lines",
 }
 _UNREAD = {
     rb"7z\xbc\xaf": "a 7-Zip archive",

@@ -1,4 +1,4 @@
-//! The envelope around a stored model. `docs/model-format.md` describes the bytes.
+//! The envelope around a stored model. `docs/architecture.md` describes the bytes.
 
 pub mod records;
 mod v1;

@@ -1,7 +1,7 @@
 //! The paper's suffix-averaged estimator.
 //!
 //! Its exact posterior is a mixture of Dirichlets that grows with every row. This tracks the mean
-//! with a single one, an approximation whose measured error is in `docs/discrete.md`.
+//! with a single one, an approximation whose measured error is in `docs/estimators.md`.
 
 use super::records::SuffixRecord;
 use super::{ByCategory, Distribution, by_category, evaluate, tabulate};
