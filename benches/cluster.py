@@ -1,5 +1,6 @@
 """The bytes that a cluster of four processes reads, beside one process's. It needs Linux."""
 
+import logging
 import os
 import signal
 import tempfile
@@ -30,7 +31,7 @@ def main() -> None:
     }
     with (
         tempfile.TemporaryDirectory() as folder,
-        LocalCluster(n_workers=4, threads_per_worker=1, **options) as cluster,
+        LocalCluster(n_workers=4, threads_per_worker=1, silence_logs=logging.CRITICAL, **options) as cluster,
         Client(cluster) as client,
     ):
         for part in range(FILES):

@@ -9,7 +9,7 @@ import polars as pl
 import polars_otb as otb
 
 from benches.entrants import Contest, Entrant, agg, peer
-from benches.workloads import names, table
+from benches.workloads import BOUNDS, names, table
 
 SEGMENTS, ROWS = 100_000, 20
 
@@ -58,6 +58,9 @@ def small(columns: int) -> Iterator[Contest]:
     sums = Entrant("`group_by(g).sum()`", frame.lazy().group_by("g").sum().collect)
     for cls in (otb.Mixture, otb.Linear):
         yield from _contests(frame, cls("y", inputs), inputs, sums)
+    averaged = otb.Linear("y", inputs, bounds=BOUNDS)
+    name = "`batch.fit`, `Linear` with `bounds`, small segments"
+    yield Contest(Entrant(name, lambda: otb.batch.fit(frame, averaged, by="g")), [sums])
 
 
 def pooling(columns: int) -> Iterator[Contest]:

@@ -169,8 +169,15 @@ def tightness(lengths: tuple[int, ...], replicates: int) -> pl.DataFrame:
     least = rows.select(
         pl.min_horizontal(((pl.col(experts) - pl.col("y")) ** 2 * pl.col("chance")).sum())
     ).item()
+    coin = pl.DataFrame({"y": [0.0, 1.0], "chance": 0.5, "never": 0.0, "always": 1.0})
+    opposed = Setting("", otb.Mixture("y", ["never", "always"], method="ewa", bounds=(0, 1)), coin, 0.5)
+    cases = {
+        "low noise": smooth,
+        "0 or 1, similar experts": replace(smooth, population=rows, best=least),
+        "0 or 1, opposed experts": opposed,
+    }
     records = []
-    for name, setting in [("low noise", smooth), ("0 or 1", replace(smooth, population=rows, best=least))]:
+    for name, setting in cases.items():
         record = {"target": name}
         for length in lengths:
             found = trials(setting, length, replicates, (0.05,))

@@ -72,7 +72,7 @@ def wrong_verdicts(horizon: int, steps: int, replicates: int) -> float:
 
 def overview() -> alt.HConcatChart:
     """The README's picture: the next hour's temperature at one airport."""
-    rows = weather_forecasts("temp").filter(origin="JFK").rename({"y": "temperature", "time_hour": "time"})
+    rows = weather_forecasts("temp").filter(origin="LGA").rename({"y": "temperature", "time_hour": "time"})
     rows = rows.with_columns(otb.Mixture("temperature", WEATHER_FORECASTS, method="adaptive").online())
     band, duel = (
         otb.Interval("temperature", "prediction"),
@@ -84,4 +84,6 @@ def overview() -> alt.HConcatChart:
             title="Gain over the last hour's reading, with its bounds"
         ),
     ]
-    return alt.hconcat(*(chart.properties(width=380, height=200) for chart in charts))
+    return alt.hconcat(*(chart.properties(width=380, height=200) for chart in charts)).resolve_scale(
+        color="independent"
+    )

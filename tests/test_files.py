@@ -228,3 +228,11 @@ def test_models_can_be_kept_as_text_or_in_a_folder(name):
     put(ROWS[60:], "2.parquet")
     otb_command("fit", "mixture", "1.parquet", *OPTIONS, "-o", name)
     assert_frame_equal(otb.batch.fit("2.parquet", resume=name), MODELS)
+
+
+def test_an_interval_is_two_columns_of_numbers_in_a_text_file():
+    scored = ROWS.select(otb.Interval("y", "a").online())
+    otb.io.write(scored, "scored.csv")
+    assert pl.read_csv("scored.csv").row(-1, named=True) == {
+        f"interval_{side}": value for side, value in scored[-1].item().items()
+    }

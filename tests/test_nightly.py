@@ -70,6 +70,11 @@ def test_rows_that_were_passed_get_a_warning_or_are_skipped():
     assert re.search("warning: 100 rows .* already passed.*--skip-seen", update(ROWS[200:]))
 
 
+def test_rows_whose_labels_come_later_are_not_taken_for_seen():
+    start(ROWS[:132].with_columns(y=pl.when(pl.int_range(132) < 120).then("y")))
+    assert "learned 180 rows" in update(ROWS, "--skip-seen")
+
+
 def test_without_an_order_a_file_is_known_by_its_contents():
     start(options=OPTIONS)
     assert "warning" not in update(ROWS[120:])

@@ -32,7 +32,7 @@ class History:
     marks: pl.DataFrame | None = None
     #: How the files spelled each order column's days.
     spellings: dict[str, str] = field(default_factory=dict)
-    #: The fingerprints of the files that were learned in no order but their own.
+    #: The fingerprints of the files that were learned.
     files: list[str] = field(default_factory=list)
 
     def to_text(self) -> str:
@@ -73,20 +73,11 @@ def _is_guess(rows: Rows, name: str) -> bool:
 
 def latest_rows(frame: pl.LazyFrame, rows: Rows, by: list[str]) -> pl.DataFrame:
     """Each segment's keys and latest time. A time that was guessed keeps its text too."""
-    order, guessed = (
-        list(rows.order.values()),
-        [name for name in rows.order if _is_guess(rows, name) and name not in by],
-    )
-    latest = (
-        cs.by_name(order).max()
-        if len(order) == 1 and not guessed
-        else cs.by_name(*order, *guessed).sort_by(order).last()
-    )
-    return (
-        (frame.group_by(cs.by_name(by)).agg(latest) if by else frame.select(latest))
-        .drop_nulls(order)
-        .collect()
-    )
+    order = list(rows.order.values())
+    guessed = [name for name in rows.order if _is_guess(rows, name) and name not in by]
+    latest = cs.by_name(*order, *guessed).sort_by(order).last() if order[1:] or guessed else pl.max(*order)
+    each = frame.group_by(cs.by_name(by)).agg(latest) if by else frame.select(latest)
+    return each.drop_nulls(order).collect()
 
 
 def shown_time(row: pl.DataFrame, rows: Rows) -> str | None:

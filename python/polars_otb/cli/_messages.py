@@ -30,6 +30,7 @@ _CURES = {
     r"pass its ext\.storage\(\)": "store it as a plain type",
     r"; start some, or wait for them with .*": "; start some",
     r"; pass the column that fit\(\) made": "",
+    r"If the order is arbitrary use fit.*Interval\.": "Judge a time series with 'otb backtest'.",
     r"needs bounds=\(lo, hi\)": "needs bounds (--bounds LO HI)",
     r"\bleave (\w+) out": r"leave \1= out",
 }

@@ -172,7 +172,10 @@ def report_of_models(models: Models, delta: float, period: Period) -> Report:
         delta,
         overall,
         segments,
-        {"parameters": found.parameters},
+        {
+            "parameters": found.parameters,
+            "lagging": found.summaries["note"].str.contains("lags the learner").sum(),
+        },
     )
 
 

@@ -78,7 +78,14 @@ def undefused(frame: pl.LazyFrame) -> pl.LazyFrame:
 
 
 def _flat(frame: pl.LazyFrame) -> pl.LazyFrame:
-    """Cells for a format that has only numbers and text: nested values as JSON, and bytes as hexadecimal."""
+    """Cells for a format that has only numbers and text.
+
+    A Struct's fields get a column each, other nested values become JSON, and bytes hexadecimal.
+    """
+    for name, dtype in frame.collect_schema().items():
+        fields = [f"{name}_{field.name}" for field in getattr(dtype, "fields", ())]
+        if fields and set(fields).isdisjoint(frame.collect_schema()):
+            frame = frame.with_columns(cs.by_name(name).struct.rename_fields(fields)).unnest(cs.by_name(name))
     nested = [
         pl.when(cs.by_name(name).is_not_null())
         .then(

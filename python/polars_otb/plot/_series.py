@@ -203,6 +203,7 @@ def comparison(
 ) -> alt.LayerChart:
     """The mean gain so far, between its bounds. Once the band is above zero, the verdict is "better".
 
+    The bounds are on capped gains, so one absurd row can take the line out of the band.
     `frame` and `x` are as for `weights`; the default `x` is the comparison's own ``by``.
     """
     altair, x = library(), duel.by if x is None else x

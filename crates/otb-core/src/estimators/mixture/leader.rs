@@ -19,8 +19,9 @@ struct Standing {
     regret: Lanes,
     variance: Lanes,
     prior: Lanes,
-    /// ln(1/prior), for BOA.
+    /// For BOA: ln(1/prior), and the rate as it follows from that and the sums.
     complexity: Lanes,
+    rate: Lanes,
 }
 
 #[derive(Clone)]
@@ -55,6 +56,25 @@ impl Leader {
             mass: Lanes::ZERO,
             forecast: Lanes::ZERO,
         }
+        .with_rates()
+    }
+
+    fn with_rates(mut self) -> Self {
+        if self.rule == Rule::Boa {
+            vectorized!(simd => self.set_rates(simd));
+        }
+        self
+    }
+
+    #[inline(always)]
+    fn set_rates<S: Simd>(&mut self, simd: S) {
+        for each in &mut self.standings {
+            each.rate.store(boa_rate(
+                each.complexity.load(simd),
+                each.variance.load(simd),
+                self.range.load(simd),
+            ));
+        }
     }
 
     /// With a cap on each row's regrets, which the published rules do not have.
@@ -83,15 +103,26 @@ impl Leader {
         }
         self.range = Lanes([record.range; 4]);
         self.cap = self.cap.map(|_| record.cap.map_or(Cap::above(record.range), Cap::open));
-        Some(self)
+        Some(self.with_rates())
     }
 
     #[inline(always)]
     pub fn predict<S: Simd, const LANES: bool>(&mut self, simd: S, x: &[Lanes]) -> Vector<S> {
+        self.set_weights::<S, LANES>(simd, x);
+        self.blend::<S, LANES>(simd, x)
+    }
+
+    /// The first half of `predict`. Of `x` it reads only which experts are present.
+    #[inline(always)]
+    pub fn set_weights<S: Simd, const LANES: bool>(&mut self, simd: S, x: &[Lanes]) {
         match self.rule {
             Rule::MlPoly => self.weigh_by_ml_poly(simd, x.len()),
             Rule::Boa => self.weigh_by_boa::<S, LANES>(simd, x),
         }
+    }
+
+    #[inline(always)]
+    pub fn blend<S: Simd, const LANES: bool>(&mut self, simd: S, x: &[Lanes]) -> Vector<S> {
         let (mut mass, mut sum) = weigh::<S, LANES>(simd, &self.weights, x);
         let weightless = mass.simd_lt(TINY);
         if weightless.any_true() {
@@ -131,19 +162,17 @@ impl Leader {
 
     #[inline(always)]
     fn weigh_by_boa<S: Simd, const LANES: bool>(&mut self, simd: S, x: &[Lanes]) {
-        let (range, lowest) = (self.range.load(simd), splat(simd, f64::MIN));
+        let (standings, lowest) = (&self.standings[..x.len()], splat(simd, f64::MIN));
         let mut best = lowest;
-        for ((rates, each), x) in self.weights.iter_mut().zip(&self.standings).zip(x) {
-            let (rate, x) =
-                (boa_rate(each.complexity.load(simd), each.variance.load(simd), range), x.load(simd));
-            best = best.max(x.simd_eq(x).select(rate * each.regret.load(simd), lowest));
-            rates.store(rate);
+        for (each, x) in standings.iter().zip(x) {
+            let x = x.load(simd);
+            best = best.max(x.simd_eq(x).select(each.rate.load(simd) * each.regret.load(simd), lowest));
         }
         let best = most_over_experts::<S, LANES>(best);
-        for (weights, each) in self.weights.iter_mut().zip(&self.standings) {
+        for (weights, each) in self.weights[..x.len()].iter_mut().zip(standings) {
             weights.store(boa_weight(
                 each.prior.load(simd),
-                weights.load(simd),
+                each.rate.load(simd),
                 each.regret.load(simd),
                 best,
             ));
@@ -217,10 +246,10 @@ impl Leader {
             self.range.store(most_over_experts::<S, LANES>(range));
         }
         if self.rule == Rule::Boa {
-            for (each, x) in self.standings.iter_mut().zip(x) {
-                let rate =
-                    boa_rate(each.complexity.load(simd), each.variance.load(simd), self.range.load(simd));
-                each.regret.increase(boa_correction(rate, linearised_regret(slope, forecast, x.load(simd))));
+            self.set_rates(simd);
+            for (each, x) in self.standings[..x.len()].iter_mut().zip(x) {
+                let step = linearised_regret(slope, forecast, x.load(simd));
+                each.regret.increase(boa_correction(each.rate.load(simd), step));
             }
         }
     }

@@ -13,15 +13,29 @@ pub struct Merit {
     /// For each four experts: their summed losses, the median's on the same rows, and those rows.
     sums: Vec<[Lanes; 3]>,
     cap: Cap,
+    /// A loss this small beside the usual ones is as good as none, so rounding does not rank experts.
+    floor: f64,
     decay: f64,
     weights: Vec<Lanes>,
     losses: Vec<Lanes>,
 }
 
+#[inline(always)]
+fn floor(cap: &Cap) -> f64 {
+    1e-6 * cap.root_mean_square() + TINY.sqrt()
+}
+
 impl Merit {
     pub fn new(task: &Task) -> Self {
         let (sums, weights) = (vec![Default::default(); task.stride()], zeros(task.stride()));
-        Self { sums, cap: Cap::default(), decay: task.decay(), losses: weights.clone(), weights }
+        Self {
+            sums,
+            cap: Cap::default(),
+            floor: floor(&Cap::default()),
+            decay: task.decay(),
+            losses: weights.clone(),
+            weights,
+        }
     }
 
     pub fn store(&self, task: &Task) -> MeritRecord {
@@ -31,7 +45,8 @@ impl Merit {
 
     pub fn restored(self, record: MeritRecord, task: &Task) -> Option<Self> {
         let sums = zip([&record.losses, &record.median_losses, &record.rows], task.inputs())?;
-        Some(Self { sums, cap: Cap::open(record.cap?), ..self })
+        let cap = Cap::open(record.cap?);
+        Some(Self { sums, floor: floor(&cap), cap, ..self })
     }
 
     /// Those behind the last forecast, up to a common factor.
@@ -45,8 +60,7 @@ impl Merit {
 
     #[inline(always)]
     pub fn predict<S: Simd>(&mut self, simd: S, prior: &[Lanes], x: &[Lanes]) -> f64 {
-        // A loss this small beside the usual ones is as good as none, so rounding does not rank experts.
-        let floor = 1e-6 * self.cap.root_mean_square() + TINY.sqrt();
+        let floor = self.floor;
         for ((weights, [own, median, rows]), prior) in self.weights.iter_mut().zip(&self.sums).zip(prior) {
             let ratio = (own.load(simd) + floor) / (median.load(simd) + floor);
             weights.store(merit_weight(prior.load(simd), ratio, rows.load(simd)));
@@ -66,6 +80,7 @@ impl Merit {
             worst = worst.max(losses.load(simd));
         }
         let scaling = self.cap.admit(largest(worst * worst));
+        self.floor = floor(&self.cap);
         let kept = scaling.past.unwrap_or(splat(simd, 1.0)) * self.decay;
         for (([own, median, rows], losses), x) in self.sums.iter_mut().zip(&self.losses).zip(row.x) {
             let x = x.load(simd);

@@ -166,14 +166,15 @@ impl Learner for Adaptive {
 
     #[inline(always)]
     fn predict<S: Simd>(&mut self, simd: S, task: &Task, row: Row, _: Output) -> f64 {
+        // Each of these ends in a long wait for a division, and side by side the waits overlap.
+        self.members.set_weights::<S, EXPERTS>(simd, &[Lanes::ZERO]);
+        self.offset.prepare(simd, task);
+        let by_merit = self.merit.predict(simd, &self.prior, row.x);
         let (mass, sum) = weigh::<S, EXPERTS>(simd, &self.prior, row.x);
-        self.forecasts = Lanes([
-            self.ml_poly.predict::<S, EXPERTS>(simd, row.x)[0],
-            median_of_row(simd, row.x),
-            sum[0] / mass[0],
-            self.merit.predict(simd, &self.prior, row.x),
-        ]);
-        let blended = self.members.predict::<S, EXPERTS>(simd, &[self.forecasts])[0];
+        let by_ml_poly = self.ml_poly.predict::<S, EXPERTS>(simd, row.x)[0];
+        let forecasts = [Lanes([by_ml_poly, median_of_row(simd, row.x), sum[0] / mass[0], by_merit])];
+        let blended = self.members.blend::<S, EXPERTS>(simd, &forecasts)[0];
+        [self.forecasts] = forecasts;
         finish(task, self.offset.predict(simd, task, blended))
     }
 

@@ -12,6 +12,8 @@ use crate::simd::*;
 const HALF_LIFE: f64 = 10.0;
 /// The offset is shrunk as if this many rows had shown no error.
 const PRIOR_ROWS: f64 = 3.0;
+/// None of the offset, or all of it.
+const CHOICES: Lanes = Lanes([0.0, 1.0, f64::NAN, f64::NAN]);
 
 #[derive(Clone)]
 pub struct Offset {
@@ -81,14 +83,20 @@ impl Offset {
         if is_kinked(task) { mean * 2.0 * sizes / weight } else { mean }
     }
 
+    /// What `predict` needs, as far as that does not depend on the row.
+    #[inline(always)]
+    pub fn prepare<S: Simd>(&mut self, simd: S, task: &Task) {
+        self.trust.set_weights::<S, EXPERTS>(simd, &[CHOICES]);
+        self.offered = self.on_offer(task);
+    }
+
     #[inline(always)]
     pub fn predict<S: Simd>(&mut self, simd: S, task: &Task, blended: f64) -> f64 {
         if task.loss.is_binary() {
             return blended;
         }
-        self.offered = self.on_offer(task);
-        let choices = [Lanes([0.0, self.offered, f64::NAN, f64::NAN])];
-        self.applied = self.trust.predict::<S, EXPERTS>(simd, &choices)[0];
+        let choices = [Lanes::of(CHOICES.load(simd) * self.offered)];
+        self.applied = self.trust.blend::<S, EXPERTS>(simd, &choices)[0];
         blended + self.applied
     }
 
@@ -102,7 +110,7 @@ impl Offset {
         let offered = self.offered;
         let judged = if is_kinked(task) { self.earlier[1] } else { offered };
         self.earlier = [offered, self.earlier[0]];
-        let (choices, y) = ([Lanes([blended, blended + judged, f64::NAN, f64::NAN])], splat(simd, row.y));
+        let (choices, y) = ([Lanes::of(CHOICES.load(simd) * judged + blended)], splat(simd, row.y));
         self.trust.predict_again::<S, EXPERTS>(simd, &choices);
         self.trust.learn::<S, EXPERTS>(simd, task, &choices, y, splat(simd, row.weight));
 
