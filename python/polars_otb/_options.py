@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import inspect
 import typing
 from collections.abc import Callable
 from functools import cache, partial
@@ -32,9 +33,7 @@ def _choices(hint: Any) -> tuple[str, ...]:
 
 
 def _option(hint: Any) -> Option:
-    # Python 3.10 wraps the hint of an argument that defaults to None in a union.
-    annotated = next(each for each in (hint, *typing.get_args(hint)) if typing.get_origin(each) is Annotated)
-    kind, option = typing.get_args(annotated)
+    kind, option = typing.get_args(hint)
     return dataclasses.replace(option, choices=_choices(kind))  # type: ignore[no-any-return]
 
 
@@ -45,7 +44,10 @@ def options_of(cls: type) -> dict[str, Option]:
 
 @cache
 def _declared(cls: Any) -> dict[str, Option]:
-    hints = typing.get_type_hints(cls, include_extras=True)
+    # typing.get_type_hints() refuses KW_ONLY before Python 3.11.
+    hints: dict[str, Any] = {}
+    for base in reversed(cls.__mro__):
+        hints |= inspect.get_annotations(base, eval_str=True)
     declared = (field.name for field in dataclasses.fields(cls) if "Option(" in repr(hints[field.name]))
     return {name: _option(hints[name]) for name in declared}
 
