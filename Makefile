@@ -16,9 +16,8 @@ demo: build
 	$(BIN)/python -m examples.demo
 
 test: lint build $(OLDEST_POLARS)
-	cargo test --locked --profile quick --package otb-core --lib
-	cargo test --locked --profile quick --package otb-core --doc
-	cargo run --locked --profile quick --package otb-core --example certify
+	cargo test --locked --package otb-core
+	cargo run --locked --package otb-core --example certify
 	PYTHONPATH=$(OLDEST_POLARS) $(BIN)/pytest -q -n auto tests/test_expressions.py tests/test_batch.py tests/test_time_series.py
 	$(BIN)/pytest -q -n auto
 

@@ -44,7 +44,7 @@ class Comparison(Estimator):
 
     Examples
     --------
-    >>> df = pl.DataFrame({"y": [0] * 60, "new": [1, -1, 2] * 20, "old": [3, -3, 1] * 20})
+    >>> df = pl.DataFrame({"y": [0] * 150, "new": [1, -1, 2] * 50, "old": [3, -3, 1] * 50})
     >>> duel = otb.Comparison("y", "new", baseline="old")
     >>> df.select(duel.summary(duel.fit())).item()["verdict"]
     'better'
