@@ -84,6 +84,21 @@ def test_predictions_backtests_and_folders_are_those_of_one_process(client, tmp_
             assert_frame_equal(job(executor=client, into=tmp_path / "scored").collect(), job().collect())
 
 
+def test_the_nightly_job_on_a_cluster_with_folders(client, tmp_path):
+    path, blend = write(DEFAULTS[0], tmp_path / "rows.parquet"), otb.Mixture("y", ["a", "b"])
+    job = ["mixture", path, "--target", "y", "--experts", "a", "b", "--by", "g", "--order-by", "t"]
+    cluster, models = ["--scheduler", client.scheduler.address], f"{tmp_path}/models/"
+    otb_command("fit", *job, *cluster, "-o", models)
+    assert (
+        "skipped 3,000 rows already seen"
+        in otb_command("update", models, path, "--skip-seen", *cluster).stderr
+    )
+    otb_command("predict", models, path, *cluster, "-o", f"{tmp_path}/scored/")
+    expected = otb.batch.predict(path, otb.batch.fit(path, blend, by="g", order_by="t")).collect()
+    assert_frame_equal(pl.read_parquet(tmp_path / "scored"), expected)
+    assert otb_command("backtest", *job, *cluster).stdout == otb_command("backtest", *job).stdout
+
+
 def test_a_path_means_the_client_s_file(client, tmp_path, monkeypatch):
     for folder, case in [("here", DEFAULTS[0]), ("there", DEFAULTS[3])]:
         (tmp_path / folder).mkdir()

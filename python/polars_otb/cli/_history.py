@@ -114,7 +114,7 @@ def is_passed(rows: Rows, marks: pl.LazyFrame, by: list[str]) -> Rows:
         if by:
             part = part.join(
                 limits,
-                on=[cs.by_name(key) for key in by],
+                on=by,
                 how="left",
                 nulls_equal=True,
                 maintain_order="left",

@@ -84,7 +84,7 @@ def _step(rows: Rows, by: list[str]) -> pl.Expr:
     order, place = list(rows.order.values()), pl.int_range(1, pl.len() + 1)
     if order:
         return (pl.struct(order) if order[1:] else pl.col(order[0])).rank("dense").cast(pl.Int64)
-    return place.over([cs.by_name(key) for key in by]) if by else place
+    return place.over(by) if by else place
 
 
 @dataclass(frozen=True)
