@@ -36,14 +36,14 @@ class Predictor(Estimator):
         slots, options["delay"] = timing(delay, by)
         return self._over_rows(function, slots, **options).alias(self._PREDICTION)
 
+    def _reads_target(self, output: Any) -> bool:
+        """Whether a prediction is evaluated at the row's target, and so is no forecast of it."""
+        return self._CATEGORICAL or output in ("density", "log_density", "cdf")
+
     def _unread(self, output: Any) -> tuple[Role, ...]:
         """The roles that a stored model does without."""
-        needs_target = self._CATEGORICAL or output in ("density", "log_density", "cdf")
-        return (
-            ("weight", "lo", "hi", "quantile")
-            if needs_target
-            else ("target", "weight", "lo", "hi", "quantile")
-        )
+        unread: tuple[Role, ...] = ("weight", "lo", "hi", "quantile")
+        return unread if self._reads_target(output) else ("target", *unread)
 
     def _query_slots(self, output: Any) -> list[Slot]:
         return [slot for slot in self._lenient_slots if slot.role not in self._unread(output)]

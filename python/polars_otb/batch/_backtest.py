@@ -132,11 +132,7 @@ class Backtest:
         if self.interval is None:
             return list(self.stages)
         first = self.stages[0]
-        if (
-            first.estimator._CATEGORICAL
-            or isinstance(first.estimator, Interval)
-            or first.output in ("density", "log_density", "cdf")
-        ):
+        if isinstance(first.estimator, Interval) or first.estimator._reads_target(first.output):
             raise DataError(
                 "an interval goes around a forecast of the target, which this is not; leave interval out"
             )

@@ -5,8 +5,7 @@ from __future__ import annotations
 import copy
 import importlib
 import uuid
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from itertools import accumulate
@@ -21,8 +20,8 @@ from polars_otb.batch._fitting import Counts, Fit
 from polars_otb.batch._models import Models
 from polars_otb.batch._scoring import Scored, Scoring
 from polars_otb.batch._segments import comparable
-from polars_otb.batch._shuffle import ROW, SHARE, Future, as_bytes, gathered, lots, route
-from polars_otb.batch._stream import Progress, row_bytes, visible
+from polars_otb.batch._shuffle import ROW, SHARE, Future, gathered, lots, route
+from polars_otb.batch._stream import Progress, as_bytes, row_bytes, row_count, visible
 from polars_otb.io import DataError
 from polars_otb.io._pieces import accept_any_time_zone
 from polars_otb.io._reader import Rows
@@ -103,10 +102,6 @@ def _score_lot(
     return deliver(rows), scored
 
 
-def _count(rows: pl.LazyFrame) -> int:
-    return int(rows.select(pl.len()).collect().item())
-
-
 class Cluster:
     """One job's use of a Dask client."""
 
@@ -128,22 +123,17 @@ class Cluster:
         self._stop = self._distributed.Event(client=client)
         self._check = partial(_check_running, self._stop)
 
-    @contextmanager
-    def _stopping(self, futures: list[Future]) -> Iterator[None]:
-        """Dask cannot cancel a task that has begun, so those are told to give up."""
-        try:
-            yield
-        except BaseException:
-            self._stop.set()
-            self._client.cancel(futures)
-            raise
-
     def _results(self, futures: list[Future], observe: Callable[[Any], None]) -> list[Any]:
         """The results in order. The first error ends the job, whichever task has it."""
-        with self._stopping(futures):
+        try:
             for future in self._distributed.as_completed(futures, loop=self._client.loop):
                 observe(future.result()[1])
             return [future.result() for future in futures]
+        except BaseException:
+            # Dask cannot cancel a task that has begun, so those are told to give up.
+            self._stop.set()
+            self._client.cancel(futures)
+            raise
 
     def _shares(
         self, rows: Rows, by: list[str], earlier: Models | None, is_split: bool = True
@@ -193,7 +183,7 @@ class Cluster:
         self, job: Backtest, rows: Rows, earlier: Models | None, deliver: Delivery
     ) -> list[pl.DataFrame]:
         shares, total = self._shares(rows, job.by, earlier, is_split=not job.stages[0].pool)
-        total = total or self._submit(_count, rows.frame).result()
+        total = total or self._submit(row_count, rows.frame).result()
         size = -(-total // len(shares)) or 1
         done = [self._submit(_test_share, job, self._check, size, *share) for share in shares]
         parts = route(self._submit, done, range(len(shares)))

@@ -8,7 +8,7 @@ import polars as pl
 
 from polars_otb._lineage import is_rowwise
 from polars_otb._packing import Slot, pack
-from polars_otb.batch._stream import visible
+from polars_otb.batch._stream import visible_schema
 from polars_otb.io import DataError
 
 
@@ -16,7 +16,7 @@ class Packer:
     """Packs batches of one schema. Selectors never see the job's own hidden columns."""
 
     def __init__(self, slots: Sequence[Slot], schema: pl.Schema, packed: pl.Expr | None = None) -> None:
-        blank = pl.DataFrame(schema={name: schema[name] for name in visible(schema)})
+        blank = pl.DataFrame(schema=visible_schema(schema))
         read: set[str] = set()
         for slot in slots:
             roots = slot.expr.meta.root_names()

@@ -18,9 +18,10 @@ from polars_otb._predictor import Learner
 from polars_otb.batch._columns import Packer
 from polars_otb.batch._models import MODEL
 from polars_otb.batch._order import ordered_batches
-from polars_otb.batch._segments import Segments
+from polars_otb.batch._segments import Segments, check_keys
 from polars_otb.batch._stream import Progress, joined, located
 from polars_otb.io import DataError
+from polars_otb.io._errors import bare_message
 from polars_otb.io._reader import Rows
 from polars_otb.io._request import FILE, HIDDEN
 
@@ -72,7 +73,7 @@ class Fit:
             rows = rows.with_columns(arguments.column("by", time).alias(_TIME))
             rows = dataclasses.replace(rows, order={_TIME: _TIME} | rows.order)
         schema = rows.frame.collect_schema()
-        Segments(self.by, schema)
+        check_keys(self.by, schema)
         return rows.only([*self.by, *rows.order.values(), FILE, *Packer(self.slots, schema).names])
 
     def run(
@@ -155,4 +156,4 @@ def pooled(estimator: Estimator, models: pl.DataFrame) -> pl.DataFrame:
     try:
         return models.with_columns(check_pooling(estimator).pool(MODEL))
     except pl.exceptions.ComputeError as error:
-        raise DataError(str(error).rpartition("failed with message: ")[2].split("\n\n")[0]) from None
+        raise DataError(bare_message(error)) from None

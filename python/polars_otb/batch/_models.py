@@ -33,23 +33,24 @@ class Models:
         return self.rows.frame.collect()
 
     @cached_property
-    def first(self) -> Stored:
+    def first_if_any(self) -> Stored | None:
         """What the first model says of how it was fitted."""
         row = self.rows.frame.head(1).collect()
         if not row[MODEL].count():
             row = self.table.drop_nulls(MODEL).head(1)
         if row.is_empty():
-            raise DataError("the table holds no model, and so no estimator; fit one first")
+            return None
         with located(row, self.by):
             try:
                 return describe(row[MODEL].item())
             except ValueError as error:
                 raise ValueError(*error.args, 0) from None
 
-    @cached_property
-    def first_if_any(self) -> Stored | None:
-        has_first = self.rows.frame.head(1).collect()[MODEL].count()
-        return self.first if has_first or self.table[MODEL].count() else None
+    @property
+    def first(self) -> Stored:
+        if self.first_if_any is None:
+            raise DataError("the table holds no model, and so no estimator; fit one first")
+        return self.first_if_any
 
     @property
     def estimator(self) -> Estimator:

@@ -10,7 +10,7 @@ from pathlib import Path
 import polars as pl
 
 from polars_otb import _native
-from polars_otb.batch._stream import Batches, batches, joined, row_bytes
+from polars_otb.batch._stream import Batches, as_bytes, batches, joined, row_bytes, row_count
 from polars_otb.io._reader import Rows
 from polars_otb.io._request import HIDDEN
 
@@ -65,7 +65,7 @@ def deal(rows: pl.DataFrame, buckets: pl.Series, folder: Path) -> None:
         .partition_by(_BUCKET, as_dict=True, include_key=False)
     )
     for (bucket,), part in parts.items():
-        data = part.write_ipc(None).getvalue()
+        data = as_bytes(part)
         with Path(folder, str(bucket)).open("ab") as file:
             file.writelines([_LENGTH.pack(len(data)), data])
 
@@ -125,7 +125,7 @@ def in_place(rows: Rows, work: Callable[[Batches], Batches]) -> Batches:
     order_by, edges, bucket_rows = _plan(rows)
     if edges is None:
         return work(batches(rows))
-    starts = pl.int_range(bucket_rows, rows.frame.select(pl.len()).collect().item(), bucket_rows, eager=True)
+    starts = pl.int_range(bucket_rows, row_count(rows.frame), bucket_rows, eager=True)
     done = work(_sorted(_numbered(rows), order_by, edges, bucket_rows))
     back = _sorted(done, [_PLACE], _native.sort_key(starts.to_frame()).to_list(), bucket_rows)
     return (batch.drop(_PLACE) for batch in back)

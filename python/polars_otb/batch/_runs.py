@@ -17,7 +17,7 @@ from polars_otb.batch._cluster import Cluster, Delivery
 from polars_otb.batch._fitting import Counts, CrowdedError, Fit, check_pooling, pooled
 from polars_otb.batch._models import Models
 from polars_otb.batch._scoring import Scored, Scoring
-from polars_otb.batch._stream import Progress, as_frame, unobserved, visible
+from polars_otb.batch._stream import Progress, as_frame, row_count, unobserved, visible_schema
 from polars_otb.io._keys import unified
 from polars_otb.io._reader import Rows
 from polars_otb.io._writer import MODEL_ROWS
@@ -38,10 +38,6 @@ def _concat(parts: list[pl.LazyFrame]) -> pl.LazyFrame:
         if len({schema[name] for schema in schemas}) > 1:
             parts = unified(parts, name, is_untyped=False)
     return pl.concat(parts)
-
-
-def _shown(schema: pl.Schema) -> pl.Schema:
-    return pl.Schema({name: schema[name] for name in visible(schema)})
 
 
 @dataclass(frozen=True)
@@ -91,7 +87,7 @@ class Run:
                 self.progress(done - reported)
                 reported = done
 
-        if earlier is None or earlier.rows.frame.select(pl.len()).collect().item() <= _turns.MOST_SEGMENTS:
+        if earlier is None or row_count(earlier.rows.frame) <= _turns.MOST_SEGMENTS:
             with suppress(CrowdedError):
                 models, counts = job.run(
                     rows, None if earlier is None else earlier.table, progress, _turns.MOST_SEGMENTS
@@ -103,7 +99,7 @@ class Run:
     def predict(
         self, job: Scoring, rows: Rows, observe: Callable[[Scored], None] = unobserved
     ) -> pl.LazyFrame:
-        schema = _shown(job.result_schema())
+        schema = visible_schema(job.result_schema())
         if self.executor is None:
             return self._stored(as_frame(partial(job.run, rows, observe), schema))
         return self._delivered(
@@ -112,7 +108,7 @@ class Run:
 
     def backtest(self, job: Backtest, rows: Rows, earlier: Models | None) -> pl.LazyFrame:
         first = None if earlier is None else earlier.rows.frame.head(1).collect()
-        schema = _shown(job.result_schema(rows.frame.collect_schema(), first))
+        schema = visible_schema(job.result_schema(rows.frame.collect_schema(), first))
         if self.executor is None:
             stored = None if earlier is None else earlier.table
             return self._stored(as_frame(partial(job.run, rows, stored, self.progress), schema))

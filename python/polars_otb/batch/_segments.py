@@ -35,14 +35,18 @@ def _appended(stored: pl.Series, new: pl.Series) -> pl.Series:
     return pl.concat([kept, texts.to_series()]).alias(stored.name)
 
 
+def check_keys(by: list[str], schema: pl.Schema) -> None:
+    if MODEL in by or len(set(by)) < len(by):
+        raise DataError(f"the keys {by} must differ from each other and from '{MODEL}'; rename one")
+    if missing := [key for key in by if key not in schema]:
+        raise DataError(f"the data have no column {missing[0]!r} to segment by")
+
+
 class Segments:
     """Numbers the segments: those of `models` first, then new ones as they appear."""
 
     def __init__(self, by: list[str], schema: pl.Schema, models: pl.DataFrame | None = None) -> None:
-        if MODEL in by or len(set(by)) < len(by):
-            raise DataError(f"the keys {by} must differ from each other and from '{MODEL}'; rename one")
-        if missing := [key for key in by if key not in schema]:
-            raise DataError(f"the data have no column {missing[0]!r} to segment by")
+        check_keys(by, schema)
         self._by, self._index, self.count = by, _native.KeyIndex(), 0
         self._stored = None if models is None else models.select(cs.by_name(by))
         self._new = [pl.DataFrame(schema={key: schema[key] for key in by})]

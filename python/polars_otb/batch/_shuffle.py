@@ -11,6 +11,7 @@ from typing import Any, TypeAlias
 
 import polars as pl
 
+from polars_otb.batch._stream import as_bytes
 from polars_otb.io._pieces import accept_any_time_zone
 from polars_otb.io._reader import Rows
 from polars_otb.io._request import HIDDEN
@@ -43,10 +44,6 @@ def lots(rows: Rows, workers: int) -> list[tuple[pl.LazyFrame, int]]:
             groups[-1].append(part.slice(start, LOT_ROWS) if length > LOT_ROWS else part)
             sizes[-1] += min(length - start, LOT_ROWS)
     return [(pl.concat(group), size) for group, size in zip(groups, sizes, strict=True)]
-
-
-def as_bytes(rows: pl.DataFrame) -> bytes:
-    return rows.write_ipc(None).getvalue()
 
 
 def gathered(sources: Sequence[pl.LazyFrame | bytes]) -> pl.DataFrame:

@@ -72,6 +72,18 @@ def visible(names: Iterable[str]) -> list[str]:
     return [name for name in names if not name.startswith(HIDDEN)]
 
 
+def visible_schema(schema: pl.Schema) -> pl.Schema:
+    return pl.Schema({name: schema[name] for name in visible(schema)})
+
+
+def row_count(frame: pl.LazyFrame) -> int:
+    return int(frame.select(pl.len()).collect().item())
+
+
+def as_bytes(rows: pl.DataFrame) -> bytes:
+    return rows.write_ipc(None).getvalue()
+
+
 @contextmanager
 def located(rows: pl.DataFrame, by: Iterable[str], first: int = 0) -> Iterator[None]:
     """Turns the core's error, which may point at a row after `first`, into one that names its place."""

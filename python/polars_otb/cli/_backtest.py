@@ -22,6 +22,7 @@ from polars_otb.batch._fitting import check_pooling
 from polars_otb.batch._jobs import predictor
 from polars_otb.batch._runs import Run
 from polars_otb.batch._sources import needs_of, with_seen_categories
+from polars_otb.batch._stream import row_count
 from polars_otb.cli._files import client, data_of, destination, spare
 from polars_otb.cli._history import period
 from polars_otb.cli._judging import Judgement, Measure, coverage, horizon, judge, value
@@ -117,7 +118,7 @@ def _losses_in_words(judged: Judgement, measure: Measure, by: list[str]) -> list
 
 
 def _assess(arguments: Namespace, job: Backtest, result: Rows) -> tuple[list[str], Report | None]:
-    """The lines to print, and the report if there are losses to report."""
+    """The lines to print, and the report if one was asked for."""
     first, lines, report = job.stages[0], [], None
     estimator, band = first.estimator, None
     if isinstance(estimator, Interval):
@@ -141,10 +142,11 @@ def _assess(arguments: Namespace, job: Backtest, result: Rows) -> tuple[list[str
                 "many rows wait for their labels, so the adaptive offset may be stale; "
                 "try --method auto --average last"
             )
-        labels = labels_of(judged.keys if job.by else judged.segments, job.by)
-        report = report_of_backtest(
-            estimator, job.by, measure.loss, judged, labels, arguments.delta, period(result), band
-        )
+        if arguments.report:
+            labels = labels_of(judged.keys if job.by else judged.segments, job.by)
+            report = report_of_backtest(
+                estimator, job.by, measure.loss, judged, labels, arguments.delta, period(result), band
+            )
     if band and band[1]:
         level, count, share, width = band
         lines.append(
@@ -207,7 +209,7 @@ def backtest(arguments: Namespace) -> None:
         folder = target.folder if target else None
         predictions = Run(executor, folder, bar.advance).backtest(job, rows, None)
         predictions = predictions if folder else spooled(predictions)
-        total = predictions.select(pl.len()).collect().item()
+        total = row_count(predictions)
         lines, report = _assess(arguments, job, _in_time(predictions, rows, options, needs))
         if target:
             target.write(predictions)

@@ -9,6 +9,7 @@ from collections.abc import Container
 
 from polars_otb._options import options_of
 from polars_otb._stored import ESTIMATORS
+from polars_otb.io._errors import bare_message
 from polars_otb.io._writer import printable
 
 _ARGUMENTS = {name for cls in ESTIMATORS.values() for name in options_of(cls)} - {"by"}
@@ -19,7 +20,6 @@ _CURES = {
     r"pass estimator= in Python, or fit on stored columns": "use them from Python, or fit on stored columns",
     r"; sort by it, or pass order_by=.*": "; pass --order-by",
     r"make one, as pl\.duration.*": "pass --delay-unit",
-    r"; for a column, pass pl\.col.*": "",
     r"pass by= with a column": "pass --order-by with a column",
     r"turn it into a number, as dt.*": "store it as a number",
     r"cast the column to an Enum, or ": "",
@@ -77,7 +77,4 @@ def with_flags(message: str, accepted: Container[str] | None = None) -> str:
 
 
 def one_line(error: BaseException) -> str:
-    # Polars wraps a message in its own words, and follows it with the query plan.
-    message = str(error).strip().split("\n\n")[0] or type(error).__name__
-    message = re.sub(r"^.*(failed with message: |DataError: )", "", message, flags=re.DOTALL)
-    return " ".join(message.splitlines())
+    return " ".join(bare_message(error).splitlines())

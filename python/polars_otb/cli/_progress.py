@@ -9,6 +9,8 @@ from typing import Any
 
 import polars as pl
 
+from polars_otb.batch._stream import row_count
+
 _WIDTH = 24
 _REDRAW_SECONDS = 0.3
 
@@ -36,7 +38,7 @@ class ProgressBar:
 
     def expect(self, rows: pl.LazyFrame) -> None:
         if self._drawer:
-            self._total = max(rows.select(pl.len()).collect().item(), 1)
+            self._total = max(row_count(rows), 1)
             self._draw()
 
     def advance(self, rows: int) -> None:

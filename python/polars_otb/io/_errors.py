@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 import warnings
 from collections.abc import Sequence
 
@@ -23,3 +24,9 @@ def warn(message: str) -> None:
 def listed(names: Sequence[object], most: int = 3) -> str:
     more = f" and {len(names) - most:,} more" if len(names) > most else ""
     return ", ".join(map(str, names[:most])) + more
+
+
+def bare_message(error: BaseException) -> str:
+    """Polars wraps a message in its own words, and follows it with the query plan."""
+    message = str(error).strip().split("\n\n")[0] or type(error).__name__
+    return re.sub(r"^.*(failed with message: |DataError: )", "", message, flags=re.DOTALL)
