@@ -10,27 +10,31 @@ ACTIVATE := VIRTUAL_ENV=$(CURDIR)/.venv PATH="$(CURDIR)/$(BIN):$$PATH"
 PORTABLE := $(if $(filter Linux,$(shell uname -s)),--zig --compatibility manylinux_2_28)
 OLDEST_POLARS := .venv/oldest-polars
 
+# PyO3 and all that depends on it are built again whenever the interpreter's path changes, as it does with
+# each clone. The plugin uses the stable ABI, so a check needs no interpreter at all.
+ANY_PYTHON := PYO3_NO_PYTHON=1
+
 .PHONY: demo test lint build evidence bench bench-kernels bench-batch bench-cluster wheel
 
 demo: build
 	$(BIN)/python -m examples.demo
 
 test: lint build $(OLDEST_POLARS)
-	cargo test --locked --package otb-core
-	cargo run --locked --package otb-core --example certify
+	cargo test --locked --package otb-core --features quick-build
+	cargo run --locked --package otb-core --features quick-build --example certify
 	PYTHONPATH=$(OLDEST_POLARS) $(BIN)/pytest -q -n auto tests/test_expressions.py tests/test_batch.py tests/test_time_series.py
 	$(BIN)/pytest -q -n auto
 
 lint: .venv/test.stamp
 	cargo fmt --all --check
-	$(ACTIVATE) cargo clippy --locked --workspace --all-targets -- --deny warnings
+	$(ANY_PYTHON) cargo clippy --locked --workspace --all-targets -- --deny warnings
 	$(BIN)/ruff format --check
 	$(BIN)/ruff check
 	$(BIN)/mypy
 
 # Our crates optimised and Polars' not, which takes far less time to build.
 build: .venv/build.stamp
-	$(ACTIVATE) maturin develop --locked --profile quick
+	$(ACTIVATE) maturin develop --locked --profile quick --features quick-build
 
 evidence: build .venv/test.stamp
 	$(BIN)/python -m evidence

@@ -1,30 +1,18 @@
 //! The Polars plugin: Arrow columns in, a call to the core, an Arrow column out.
 
 mod batch;
-mod call;
-mod columns;
-mod distributions;
-mod entry;
-mod error;
 mod expressions;
-mod groups;
-mod keys;
-mod layout;
-mod leaks;
-mod models;
-mod prepared;
-mod results;
-mod survey;
-mod texts;
-mod timing;
+mod ffi;
+mod input;
+mod output;
 
 use otb_core::estimators::discrete;
 use otb_core::{Column, Model};
 use pyo3::prelude::*;
 use serde_json::json;
 
-use crate::call::Spec;
-use crate::error::{Failure, Result};
+use crate::ffi::call::Spec;
+use crate::ffi::error::{Failure, Result};
 
 /// Polars' allocator is reached through a table of functions, and takes a quarter of a small fit's time.
 #[global_allocator]
@@ -34,7 +22,7 @@ static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 #[pyfunction]
 fn check_spec(spec: &str, running: bool) -> Result<String> {
     let spec: Spec = serde_json::from_str(spec)?;
-    let estimator = prepared::estimator(&spec)?;
+    let estimator = input::prepared::estimator(&spec)?;
     estimator.check()?;
     if running {
         estimator.check_running()?;
@@ -81,10 +69,10 @@ fn _native(module: &Bound<'_, PyModule>) -> PyResult<()> {
     module.add_function(wrap_pyfunction!(check_spec, module)?)?;
     module.add_function(wrap_pyfunction!(describe, module)?)?;
     module.add_function(wrap_pyfunction!(excess_risk_bound, module)?)?;
-    module.add_function(wrap_pyfunction!(keys::sort_key, module)?)?;
-    module.add_function(wrap_pyfunction!(keys::sort_bucket, module)?)?;
-    module.add_function(wrap_pyfunction!(survey::is_regular_csv, module)?)?;
-    module.add_class::<keys::KeyIndex>()?;
+    module.add_function(wrap_pyfunction!(batch::keys::sort_key, module)?)?;
+    module.add_function(wrap_pyfunction!(batch::keys::sort_bucket, module)?)?;
+    module.add_function(wrap_pyfunction!(batch::survey::is_regular_csv, module)?)?;
+    module.add_class::<batch::keys::KeyIndex>()?;
     module.add_class::<batch::Fitter>()?;
     module.add_class::<batch::Follower>()?;
     module.add_class::<batch::PooledFollower>()?;

@@ -26,43 +26,36 @@
 
 #![forbid(unsafe_code)]
 
-#[macro_use]
-mod simd;
-
-mod admission;
-mod arguments;
-mod array;
-mod binding;
-mod block;
-mod certificate;
-mod conversion;
-mod description;
+// Each layer imports only from those above it in this list. `docs/architecture.md` has the two exceptions.
 mod error;
-mod estimator;
-pub mod estimators;
-mod format;
-mod gather;
-mod learner;
-pub mod limits;
-mod linalg;
-mod loss;
-mod model;
-mod pooling;
-mod summary;
-mod table;
-mod task;
-pub mod verbs;
 
-pub use arguments::{Arguments, Average, OutOfBounds};
-pub use array::Learn;
+#[macro_use]
+mod math;
+
+#[macro_use]
+mod data;
+
+mod spec;
+
+mod certificate;
+mod engine;
+mod format;
+
+pub mod estimators;
+
 pub use certificate::excess_risk_bound;
-pub use description::{Column, Columns, Description, Level};
+pub use data::chunk::{Chunk, Dictionaries, Dictionary, Names};
+pub use engine::array::Learn;
+pub use engine::estimator::Estimator;
+pub use engine::input::table::Table;
+pub use engine::model::{Model, Opener};
+pub use engine::pooling::{Digest, Population};
+pub use engine::summary::{Summary, Value, Values};
+pub use engine::verbs;
 pub use error::{Error, Result};
-pub use estimator::{Estimator, Inputs, Prediction};
-pub use learner::Output;
-pub use loss::LossName;
-pub use model::{Model, Opener};
-pub use pooling::{Digest, Population};
-pub use summary::{Summary, Value, Values};
-pub use table::{Chunk, Dictionaries, Dictionary, Names, Table};
-pub use task::{Constants, Task};
+pub use spec::arguments::{Arguments, Average, OutOfBounds};
+pub use spec::description::{Column, Columns, Description, Level};
+pub use spec::forecast_loss::LossName;
+pub use spec::limits;
+pub use spec::shape::{Inputs, Output, Prediction};
+pub use spec::task::{Constants, Task};

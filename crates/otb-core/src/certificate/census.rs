@@ -2,9 +2,9 @@
 
 use super::order::OrderWatch;
 use crate::Task;
-use crate::block::Block;
+use crate::data::block::Block;
 use crate::format::records::GroupRecord;
-use crate::simd::flat;
+use crate::math::simd::flat;
 
 #[derive(Clone, Copy, Default)]
 pub struct Census {

@@ -2,10 +2,10 @@
 
 use super::Bernstein;
 use super::{Bound, Findings};
-use crate::block::{BLOCK_ROWS, Rows};
+use crate::data::rows::{BLOCK_ROWS, Rows};
+use crate::engine::learner::State;
 use crate::format::records::EvidenceRecord;
-use crate::learner::State;
-use crate::loss::Loss;
+use crate::math::loss::Loss;
 use crate::{Task, limits};
 
 /// A density's loss has no floor. Centres are kept within this many nats of the reference's loss,

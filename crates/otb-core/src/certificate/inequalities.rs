@@ -4,8 +4,8 @@ use libm::log;
 
 use super::RateMixture;
 use crate::Result;
-use crate::arguments::check_level;
 use crate::error::require;
+use crate::spec::arguments::check_level;
 
 const BOLDEST_RATE: f64 = 1.0 - 1.0 / 1024.0;
 

@@ -1,6 +1,6 @@
 //! The mixture over rates λ of exp(λS − ψ(λp)V/p²), where ψ(λ) = −ln(1 − λ) − λ.
 
-use crate::simd::*;
+use crate::math::simd::*;
 
 /// Enough for rates that halve down to one over the root of any row count.
 const VECTORS: usize = 8;

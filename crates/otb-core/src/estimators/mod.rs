@@ -2,10 +2,7 @@
 
 pub mod comparison;
 pub mod discrete;
-pub mod gaussian;
 pub mod interval;
-pub mod linear;
-pub mod logistic;
 pub mod mixture;
 pub(crate) mod regression;
 
@@ -18,6 +15,7 @@ pub use interval::Interval;
 pub use linear::Linear;
 pub use logistic::Logistic;
 pub use mixture::Mixture;
+pub use regression::{gaussian, linear, logistic};
 use serde::de::DeserializeOwned;
 use serde_json::{Map, Value};
 

@@ -4,11 +4,11 @@ use std::collections::VecDeque;
 
 use super::Comparison;
 use super::sequence::Sequence;
-use crate::block::{Row, Rows};
+use crate::data::rows::{Row, Rows};
+use crate::engine::learner::{Learner, Purpose, State};
 use crate::error::require;
 use crate::format::records::record;
-use crate::learner::{Learner, Purpose, State};
-use crate::simd::*;
+use crate::math::simd::*;
 use crate::{Output, Result, Task, limits};
 
 /// A gain is capped at this many root mean squares of the earlier ones, once there are `WARM_UP`.

@@ -6,15 +6,17 @@ mod sequence;
 use serde::{Deserialize, Serialize};
 
 use self::duel::{Duel, Standing};
-use crate::arguments::*;
-use crate::binding::Binding;
-use crate::block::{Block, Targets, blocks};
-use crate::conversion::Conversions;
+use crate::data::block::{Block, Targets};
+use crate::data::rows::blocks;
+use crate::engine::conversion::Conversions;
+use crate::engine::input::binding::Binding;
+use crate::engine::learner::{Learner, Purpose};
+use crate::engine::verbs::Delay;
 use crate::error::require;
-use crate::learner::{Learner, Purpose};
-use crate::loss::{ForecastLoss, Loss};
-use crate::task::DEFAULT_SMOOTHING;
-use crate::verbs::Delay;
+use crate::math::loss::Loss;
+use crate::spec::arguments::*;
+use crate::spec::forecast_loss::ForecastLoss;
+use crate::spec::task::DEFAULT_SMOOTHING;
 use crate::{
     Columns, Estimator, Inputs, LossName, Model, Prediction, Result, Summary, Table, Task, Value, Values,
 };

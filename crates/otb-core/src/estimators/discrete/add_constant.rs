@@ -6,10 +6,10 @@ use libm::{lgamma, log, log1p};
 
 use super::records::AddConstantRecord;
 use super::{ByCategory, Distribution, Method, by_category, method};
-use crate::block::Row;
 use crate::certificate::Bound;
-use crate::learner::{Learner, Purpose, State};
-use crate::simd::*;
+use crate::data::rows::Row;
+use crate::engine::learner::{Learner, Purpose, State};
+use crate::math::simd::*;
 use crate::{Output, Task};
 
 /// The values of β on offer, in ascending order, and the logs of their prior weights.

@@ -9,11 +9,11 @@ use libm::{exp, log};
 use super::add_constant::{AddConstant, Grid, Rule, log_rising};
 use super::records::CountsRecord;
 use super::{ByCategory, by_category, evaluate, tabulate};
-use crate::block::Rows;
 use crate::certificate::Findings;
-use crate::conversion::{self, Fit, Online, Outlook};
-use crate::learner::State;
-use crate::simd::Lanes;
+use crate::data::rows::Rows;
+use crate::engine::conversion::{self, Fit, Online, Outlook};
+use crate::engine::learner::State;
+use crate::math::simd::Lanes;
 use crate::{Output, Result, Task, limits};
 
 #[derive(Default)]

@@ -14,13 +14,13 @@ use serde_json::{Map, Value};
 
 use self::add_constant::AddConstant;
 use self::records::DistributionRecord;
-use crate::arguments::*;
-use crate::block::Rows;
-use crate::conversion::Conversions;
+use crate::data::rows::Rows;
+use crate::engine::conversion::Conversions;
+use crate::engine::learner::{Frozen, State};
+use crate::engine::pooling::Pooling;
 use crate::error::require;
-use crate::learner::{Frozen, State};
-use crate::loss::Loss;
-use crate::pooling::Pooling;
+use crate::math::loss::Loss;
+use crate::spec::arguments::*;
 use crate::{Columns, Estimator, Inputs, Model, Names, Output, Result, Summary, Task, certificate};
 
 choices! {

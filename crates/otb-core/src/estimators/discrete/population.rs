@@ -9,7 +9,7 @@ use super::Distribution;
 use super::add_constant::{AddConstant, log_rising};
 use super::final_counts::FinalCounts;
 use super::records::DirichletRecord;
-use crate::pooling::{Digest, Pooling, Predictor, Prior, checksum};
+use crate::engine::pooling::{Digest, Pooling, Predictor, Prior, checksum};
 use crate::{Model, Task};
 
 /// The strength is found from at most this many segments.

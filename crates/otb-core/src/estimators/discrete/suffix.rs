@@ -5,10 +5,10 @@
 
 use super::records::SuffixRecord;
 use super::{ByCategory, Distribution, by_category, evaluate, tabulate};
-use crate::block::{Row, Rows};
 use crate::certificate::Bound;
-use crate::learner::{Averaging, Learner, Purpose, State};
-use crate::simd::Simd;
+use crate::data::rows::{Row, Rows};
+use crate::engine::learner::{Averaging, Learner, Purpose, State};
+use crate::math::simd::Simd;
 use crate::{Output, Task, limits};
 
 #[derive(Clone, Copy)]

@@ -4,11 +4,11 @@ use libm::{exp, lgamma, log, log1p};
 
 use super::histogram::Histogram;
 use super::{Interval, Method};
-use crate::block::{Row, Rows};
 use crate::certificate::OrderWatch;
+use crate::data::rows::{Row, Rows};
+use crate::engine::learner::{Learner, Purpose, State};
 use crate::format::records::record;
-use crate::learner::{Learner, Purpose, State};
-use crate::simd::Simd;
+use crate::math::simd::Simd;
 use crate::{Output, Task, limits};
 
 /// How far one label moves the share of misses that is aimed at (Gibbs and Candès's γ).

@@ -6,11 +6,11 @@ mod histogram;
 use serde::{Deserialize, Serialize};
 
 use self::calibrator::Calibrator;
-use crate::arguments::*;
-use crate::conversion::Conversions;
+use crate::engine::conversion::Conversions;
+use crate::engine::verbs::{Delay, Runner};
 use crate::error::require;
-use crate::loss::Loss;
-use crate::verbs::{Delay, Runner};
+use crate::math::loss::Loss;
+use crate::spec::arguments::*;
 use crate::{
     Columns, Estimator, Inputs, Model, Output, Prediction, Result, Summary, Table, Task, Value, Values,
 };

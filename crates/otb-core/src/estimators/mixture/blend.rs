@@ -10,34 +10,18 @@ use super::leader::{Leader, Rule};
 use super::records::BlendRecord;
 use super::shares::Shares;
 use super::weights::{self, Weights};
-use super::{Method, method, prior, worst_loss};
-use crate::block::{Row, Rows};
+use super::{Method, curvature, has_leader, method, prior, worst_loss};
 use crate::certificate::{Bound, Findings, LAGS, theorem_bound};
-use crate::learner::{Averaging, Frozen, Learner, Purpose, State};
-use crate::loss::Loss;
-use crate::simd::*;
-use crate::verbs::Job;
+use crate::data::rows::{Row, Rows};
+use crate::engine::learner::{Averaging, Frozen, Learner, Purpose, State};
+
+use crate::engine::verbs::Job;
+use crate::math::simd::*;
 use crate::{Output, Task};
 
 /// The prior weight that the real experts share beside the leader. It is the price of the guard:
 /// this much of the plain mean in the blend, and ln(1/ε) more regret in the bound.
 const GUARD_SHARE: f64 = 1e-3;
-
-/// The rate at which the loss is exp-concave, and the largest difference of two losses.
-pub fn curvature(task: &Task) -> Option<(f64, f64)> {
-    match (task.loss, task.bounds()) {
-        (Loss::Binary, _) => Some((1.0, libm::log(2.0 / task.smoothing))),
-        (Loss::Squared, Some(bounds)) => {
-            let loss_range = task.loss.worst(bounds.width());
-            Some((0.5 / loss_range, loss_range))
-        }
-        _ => None,
-    }
-}
-
-pub fn has_leader(task: &Task) -> bool {
-    matches!(method(task), Method::Auto | Method::MlPoly | Method::Boa)
-}
 
 fn has_exponential_weights(task: &Task) -> bool {
     // A guard with a long memory would undo the forgetting.

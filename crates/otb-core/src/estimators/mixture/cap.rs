@@ -1,7 +1,7 @@
 //! A cap on the size of one row, so that one absurd cell counts no more than a few ordinary rows.
 
 use super::records::CapRecord;
-use crate::simd::*;
+use crate::math::simd::*;
 
 /// A row may be this many root mean squares of the earlier ones ...
 const MOST: f64 = 8.0;

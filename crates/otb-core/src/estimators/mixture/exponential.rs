@@ -1,13 +1,12 @@
 //! Exponential weights at the loss's exp-concavity rate, on the shifted loss or the plain one.
 
-use super::blend::{curvature, has_leader};
 use super::lanes::{over_experts, weigh};
 use super::records::ExponentialRecord;
 use super::rules::{shifted_log_factor, shifted_squared_factor};
-use super::{Method, method};
+use super::{Method, curvature, has_leader, method};
 use crate::Task;
-use crate::loss::{Loss, likelihood};
-use crate::simd::*;
+use crate::math::loss::{Loss, likelihood};
+use crate::math::simd::*;
 
 /// A weight below `FLOOR` is multiplied by `LOAN`, and divided again once it can bear that. While in
 /// debt it is too small to move a blend, and nothing is lost to underflow.

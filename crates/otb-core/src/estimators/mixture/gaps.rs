@@ -2,10 +2,10 @@
 
 use super::records::GapsRecord;
 use crate::Task;
-use crate::block::Rows;
 use crate::certificate::{Bernstein, Bound, Findings, Losses, Rivals};
-use crate::learner::State;
-use crate::simd::*;
+use crate::data::rows::Rows;
+use crate::engine::learner::State;
+use crate::math::simd::*;
 
 pub struct Gaps {
     /// For each four experts, sums over rows: of the iterate's loss minus theirs, of its square, and

@@ -2,11 +2,12 @@
 
 use super::adaptive::median;
 use super::kinked;
-use crate::binding::Binding;
-use crate::block::{Block, Row, Rows};
-use crate::loss::Loss;
-use crate::simd::*;
-use crate::verbs::{Delay, Runner};
+use crate::data::block::Block;
+use crate::data::rows::{Row, Rows};
+use crate::engine::input::binding::Binding;
+use crate::engine::verbs::{Delay, Runner};
+use crate::math::loss::Loss;
+use crate::math::simd::*;
 use crate::{Output, Result, Table, Task};
 
 pub struct Contender {

@@ -4,7 +4,7 @@
 //! and over. Newton's method follows u(over − a) = v(under + a) = w·z = μ down to zero, where z is how
 //! far an expert's gradient Eᵀa is above the best one's.
 
-use crate::linalg::Cholesky;
+use crate::math::linalg::Cholesky;
 
 const STEPS: usize = 80;
 /// The loss is within this share of the least when the method stops.

@@ -1,6 +1,6 @@
 //! Sums over experts, in either of the two layouts that a blend is computed in.
 
-use crate::simd::*;
+use crate::math::simd::*;
 
 /// What the lanes hold: four experts of one blend, or one expert of four blends.
 pub const EXPERTS: bool = false;

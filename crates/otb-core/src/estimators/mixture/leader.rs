@@ -5,7 +5,7 @@ use super::lanes::{most_over_experts, weigh};
 use super::records::LeaderRecord;
 use super::rules::*;
 use crate::Task;
-use crate::simd::*;
+use crate::math::simd::*;
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Rule {

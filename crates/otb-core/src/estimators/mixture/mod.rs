@@ -21,13 +21,14 @@ pub use hindsight::{Contender, compare};
 use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value};
 
-use crate::arguments::*;
 use crate::certificate::{self, Bound, Census, Findings};
-use crate::conversion::Conversions;
+use crate::engine::conversion::Conversions;
+use crate::engine::pooling::Pooling;
+use crate::engine::verbs::{self, Delay, Job};
 use crate::error::require;
-use crate::loss::{ForecastLoss, Loss};
-use crate::pooling::Pooling;
-use crate::verbs::{self, Delay, Job};
+use crate::math::loss::Loss;
+use crate::spec::arguments::*;
+use crate::spec::forecast_loss::ForecastLoss;
 use crate::{Columns, Estimator, Inputs, LossName, Model, Output, Result, Summary, Table, Task, Values};
 
 choices! {
@@ -105,6 +106,22 @@ fn prior(task: &Task) -> Vec<f64> {
     }
     weights::normalise(&mut prior);
     prior
+}
+
+/// The rate at which the loss is exp-concave, and the largest difference of two losses.
+fn curvature(task: &Task) -> Option<(f64, f64)> {
+    match (task.loss, task.bounds()) {
+        (Loss::Binary, _) => Some((1.0, libm::log(2.0 / task.smoothing))),
+        (Loss::Squared, Some(bounds)) => {
+            let loss_range = task.loss.worst(bounds.width());
+            Some((0.5 / loss_range, loss_range))
+        }
+        _ => None,
+    }
+}
+
+fn has_leader(task: &Task) -> bool {
+    matches!(method(task), Method::Auto | Method::MlPoly | Method::Boa)
 }
 
 fn worst_loss(task: &Task) -> Bound {

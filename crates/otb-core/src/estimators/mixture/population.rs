@@ -6,8 +6,8 @@ use prost::Message;
 
 use super::records::WeightsRecord;
 use super::weights::{Weights, normalise};
-use crate::learner::State;
-use crate::pooling::{Digest, Pooling, Predictor, Prior, checksum};
+use crate::engine::learner::State;
+use crate::engine::pooling::{Digest, Pooling, Predictor, Prior, checksum};
 use crate::{Model, Task};
 
 pub struct MeanWeights;

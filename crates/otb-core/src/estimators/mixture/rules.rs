@@ -3,7 +3,7 @@
 //! `regret` sums an expert's one-row regrets and `variance` their squares. `range` is the largest
 //! such square over all experts, which stands for the published rules' known loss range.
 
-use crate::simd::*;
+use crate::math::simd::*;
 
 /// Keeps a rate finite before any regret has been seen. No square of admitted data is near it.
 pub const TINY: f64 = 1e-280;

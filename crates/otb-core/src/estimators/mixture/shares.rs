@@ -4,7 +4,7 @@ use super::lanes::{EXPERTS, over_experts, weigh};
 use super::records::BlendRecord;
 use super::weights::Weights;
 use crate::Task;
-use crate::simd::*;
+use crate::math::simd::*;
 
 /// The average lags if its recent loss is above the learner's by this share ...
 const LAG: f64 = 0.1;

@@ -2,9 +2,9 @@
 
 use super::prior;
 use super::records::WeightsRecord;
-use crate::block::Rows;
-use crate::learner::{Frozen, State};
-use crate::simd::*;
+use crate::data::rows::Rows;
+use crate::engine::learner::{Frozen, State};
+use crate::math::simd::*;
 use crate::{Output, Task};
 
 #[derive(Clone)]

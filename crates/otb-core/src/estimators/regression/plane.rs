@@ -1,14 +1,17 @@
 //! One coefficient vector: the frozen copy of every regression learner.
 
-use super::family::{Family, Scores, finish_means};
+use std::marker::PhantomData;
+use std::ops::Deref;
+
+use super::families::{Family, Scores};
 use super::given_noise;
 use super::records::PlaneRecord;
 use super::spread::{Spread, fade};
-use crate::block::Rows;
+use crate::data::rows::Rows;
+use crate::engine::learner::{Frozen, State};
 use crate::estimators::gaussian::most_shift;
-use crate::learner::{Frozen, State};
-use crate::linalg::{open_row, store_row};
-use crate::simd::*;
+use crate::math::linalg::{open_row, store_row};
+use crate::math::simd::*;
 use crate::{Output, Task};
 
 #[derive(Clone)]
@@ -21,6 +24,24 @@ pub struct Plane {
     pub noise: f64,
     /// How far from the origin each feature counts in full.
     pub radii: Vec<Lanes>,
+}
+
+/// A plane as a predictor of one family.
+#[derive(Clone)]
+pub struct Linked<F>(Plane, PhantomData<F>);
+
+impl<F> From<Plane> for Linked<F> {
+    fn from(plane: Plane) -> Self {
+        Self(plane, PhantomData)
+    }
+}
+
+impl<F> Deref for Linked<F> {
+    type Target = Plane;
+
+    fn deref(&self) -> &Plane {
+        &self.0
+    }
 }
 
 fn boundless(task: &Task) -> Vec<Lanes> {
@@ -72,8 +93,8 @@ impl Plane {
     }
 
     /// The plane with the mean coefficients of `copies`, of which there is at least one.
-    pub fn mean(task: &Task, copies: &[(f64, &Self)]) -> Self {
-        let mut mean = Self { coefficients: zeros(task.stride()), ..copies[copies.len() - 1].1.clone() };
+    pub fn mean<F>(task: &Task, copies: &[(f64, &Linked<F>)]) -> Self {
+        let mut mean = Self { coefficients: zeros(task.stride()), ..Self::clone(copies[copies.len() - 1].1) };
         for (share, plane) in copies {
             let own = plane.coefficients_at(task, &mean.origin);
             flat_mut(&mut mean.coefficients).iter_mut().zip(own).for_each(|(mean, own)| *mean += share * own);
@@ -129,8 +150,8 @@ struct Envelope<'a> {
 
 impl<'a> Envelope<'a> {
     #[inline(always)]
-    fn of<S: Simd>(simd: S, task: &Task, copies: &[(f64, &'a Plane)]) -> Option<Self> {
-        if copies.len() < 2 || Family::of(task) == Family::Logistic {
+    fn of<F: Family, S: Simd>(simd: S, task: &Task, copies: &[(f64, &'a Linked<F>)]) -> Option<Self> {
+        if copies.len() < 2 || !F::IS_AFFINE {
             return None;
         }
         let (_, last) = copies.last()?;
@@ -188,15 +209,15 @@ impl<'a> Envelope<'a> {
     }
 }
 
-impl State for Plane {
+impl<F: Family> State for Linked<F> {
     type Record = PlaneRecord;
 
     fn store(&self, task: &Task) -> PlaneRecord {
-        let Self { origin, coefficients, noise, radii } = self;
+        let Plane { origin, coefficients, noise, radii } = &self.0;
         let fades = flat(radii).iter().any(|radius| radius.is_finite());
         PlaneRecord {
-            origin: store_row(task, origin),
-            coefficients: store_row(task, coefficients),
+            origin: store_row(task.inputs(), origin),
+            coefficients: store_row(task.inputs(), coefficients),
             noise: *noise,
             radii: if fades { flat(radii)[..task.inputs()].to_vec() } else { Vec::new() },
         }
@@ -208,16 +229,13 @@ impl State for Plane {
     ) -> Option<Self> {
         let mut radii = boundless(task);
         flat_mut(&mut radii)[..task.inputs()].get_mut(..stored.len())?.copy_from_slice(&stored);
-        Some(Self {
-            origin: open_row(task, &origin)?,
-            coefficients: open_row(task, &coefficients)?,
-            noise,
-            radii,
-        })
+        let (origin, coefficients) =
+            (open_row(task.inputs(), &origin)?, open_row(task.inputs(), &coefficients)?);
+        Some(Plane { origin, coefficients, noise, radii }.into())
     }
 }
 
-impl Frozen for Plane {
+impl<F: Family> Frozen for Linked<F> {
     fn predict(task: &Task, copies: &[(f64, &Self)], rows: Rows, output: Output, out: &mut [f64]) {
         if output == Output::Mean {
             let most_shift = copies.last().map_or(0.0, |(_, plane)| most_shift(task, plane.noise));
@@ -233,11 +251,11 @@ impl Frozen for Plane {
                     let mut sums = splat(simd, 0.0);
                     for (share, plane) in copies {
                         let scores = plane.scores(simd, task, four);
-                        sums += if Family::of(task) == Family::Logistic { sigmoid(scores) } else { scores } * *share;
+                        sums += F::mean(task, scores) * *share;
                     }
                     means = known.select(means, sums);
                 }
-                store_some(finish_means(task, means, most_shift), out);
+                store_some(F::finish(task, means, most_shift), out);
             });
             return;
         }
@@ -262,7 +280,7 @@ impl Frozen for Plane {
                 }
             }
             for ((out, values), &y) in out.iter_mut().zip(values.chunks_exact(weights.len())).zip(&rows.y[4 * quad..]) {
-                *out = Scores { values, weights: &weights, noises: &noises }.predict(simd, task, y, output);
+                *out = Scores { values, weights: &weights, noises: &noises }.predict::<F, _>(simd, task, y, output);
             }
         });
     }
@@ -282,6 +300,7 @@ mod tests {
 
     use super::*;
     use crate::estimators::Linear;
+    use crate::estimators::regression::families::Squares;
 
     #[test]
     fn the_mean_of_planes_clips_each_of_them() {
@@ -292,17 +311,19 @@ mod tests {
                 let values = (0..features).map(|_| scale * rng.random_range(-1.0..1.0));
                 pack(&values.chain([last]).collect::<Vec<_>>(), task.stride())
             };
-            let planes = [0.3, -0.2, 0.1].map(|level| Plane {
-                origin: draw(0.1, 0.0),
-                coefficients: draw(2.0 / features as f64, level),
-                noise: 1.0,
-                radii: boundless(&task),
+            let planes = [0.3, -0.2, 0.1].map(|level| {
+                Linked::<Squares>::from(Plane {
+                    origin: draw(0.1, 0.0),
+                    coefficients: draw(2.0 / features as f64, level),
+                    noise: 1.0,
+                    radii: boundless(&task),
+                })
             });
             let copies: Vec<_> = [0.2, 0.3, 0.5].into_iter().zip(&planes).collect();
             let x: Vec<_> = (0..101).flat_map(|row| draw(0.1 * f64::from(row % 50), 1.0)).collect();
             let (rows, mut found) =
                 (Rows { x: &x, y: &[0.0; 101], weights: &[], stride: task.stride() }, [0.0; 101]);
-            Plane::predict(&task, &copies, rows, Output::Mean, &mut found);
+            Linked::predict(&task, &copies, rows, Output::Mean, &mut found);
 
             let mut clipped_rows = 0;
             for (row, found) in rows.iter().zip(found) {

@@ -2,9 +2,9 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::arguments::*;
 use crate::certificate::{self, Census, Findings};
 use crate::error::require;
+use crate::spec::arguments::*;
 use crate::{Model, Result, Summary, Task, limits};
 
 pub const NEEDS_RADIUS: &str = "radius=, the largest norm of the coefficients to compete with";
@@ -28,7 +28,7 @@ impl Default for Regression {
 /// The builder methods for a field `shared`.
 macro_rules! regression_setters {
     () => {
-        $crate::arguments::setters! {
+        $crate::spec::arguments::setters! {
             /// The largest norm of the coefficients to compete with.
             radius: f64 => shared.radius;
             /// The largest norm of a row, intercept included.
@@ -42,9 +42,10 @@ macro_rules! regression_setters {
 }
 pub(crate) use regression_setters;
 
-/// The answers to [`crate::Estimator`] that follow from the fields `method`, `shared` and `common`.
+/// The answers to [`crate::Estimator`] that follow from the fields `method`, `shared` and `common`,
+/// given the learner of `"auto"`.
 macro_rules! regression_answers {
-    () => {
+    ($auto:ty) => {
         fn common(&self) -> &Common {
             &self.common
         }
@@ -65,8 +66,10 @@ macro_rules! regression_answers {
             self.shared.feature_norm
         }
 
-        fn pooling(&self) -> Option<&'static dyn $crate::pooling::Pooling> {
-            self.grows().then_some(&$crate::estimators::regression::population::RandomCoefficients)
+        fn pooling(&self) -> Option<&'static dyn $crate::engine::pooling::Pooling> {
+            self.grows().then_some(&$crate::estimators::regression::population::RandomCoefficients::<$auto>(
+                std::marker::PhantomData,
+            ))
         }
 
         fn summarise(&self, model: Option<&$crate::Model>, delta: f64) -> $crate::Summary {

@@ -2,8 +2,8 @@
 
 use super::records::SpreadRecord;
 use crate::Task;
-use crate::linalg::{open_row, store_row};
-use crate::simd::*;
+use crate::math::linalg::{open_row, store_row};
+use crate::math::simd::*;
 
 /// No feature is extrapolated past this many standard deviations, unless a row was seen half as far.
 const FARTHEST: f64 = 200.0;
@@ -70,16 +70,16 @@ impl Spread {
 
     pub fn store(&self, task: &Task) -> SpreadRecord {
         SpreadRecord {
-            centre: store_row(task, &self.centre),
-            scatters: store_row(task, &self.scatters),
+            centre: store_row(task.inputs(), &self.centre),
+            scatters: store_row(task.inputs(), &self.scatters),
             reach: self.reach,
         }
     }
 
     pub fn open(task: &Task, record: SpreadRecord) -> Option<Self> {
         Some(Self {
-            centre: open_row(task, &record.centre)?,
-            scatters: open_row(task, &record.scatters)?,
+            centre: open_row(task.inputs(), &record.centre)?,
+            scatters: open_row(task.inputs(), &record.scatters)?,
             reach: record.reach,
         })
     }

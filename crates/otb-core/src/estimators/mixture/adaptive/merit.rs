@@ -1,12 +1,12 @@
 //! A blend by inverse loss, with each expert judged beside the median on the rows it was present on.
 
 use crate::Task;
-use crate::block::Row;
+use crate::data::rows::Row;
 use crate::estimators::mixture::cap::Cap;
 use crate::estimators::mixture::lanes::{EXPERTS, weigh};
 use crate::estimators::mixture::records::MeritRecord;
 use crate::estimators::mixture::rules::{TINY, merit_weight};
-use crate::simd::*;
+use crate::math::simd::*;
 
 #[derive(Clone)]
 pub struct Merit {

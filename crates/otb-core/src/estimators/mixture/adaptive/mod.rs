@@ -14,11 +14,11 @@ use super::leader::{Leader, Rule};
 use super::records::AdaptiveRecord;
 use super::weights::{finish, row_of_those_seen};
 use super::{prior, worst_loss};
-use crate::block::{BLOCK_ROWS, Row, Rows};
 use crate::certificate::{Bound, Findings};
-use crate::learner::{Frozen, Learner, Purpose, State};
-use crate::loss::Loss;
-use crate::simd::*;
+use crate::data::rows::{BLOCK_ROWS, Row, Rows};
+use crate::engine::learner::{Frozen, Learner, Purpose, State};
+use crate::math::loss::Loss;
+use crate::math::simd::*;
 use crate::{Output, Task};
 
 /// Up to this many vectors of experts, counting finds a median faster than selection does.

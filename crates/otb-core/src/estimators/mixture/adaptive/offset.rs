@@ -1,13 +1,13 @@
 //! Corrects a blend for its recent errors, as far as that has paid.
 
 use crate::Task;
-use crate::block::Row;
+use crate::data::rows::Row;
 use crate::estimators::mixture::cap::Cap;
 use crate::estimators::mixture::lanes::EXPERTS;
 use crate::estimators::mixture::leader::{Leader, Rule};
 use crate::estimators::mixture::records::OffsetRecord;
-use crate::loss::Loss;
-use crate::simd::*;
+use crate::math::loss::Loss;
+use crate::math::simd::*;
 
 const HALF_LIFE: f64 = 10.0;
 /// The offset is shrunk as if this many rows had shown no error.

@@ -6,11 +6,11 @@ use rayon::prelude::*;
 use super::noise;
 use super::segment::{Posterior, Segment};
 use crate::Task;
-use crate::estimators::regression::family::Family;
+
+use crate::engine::pooling::Digest;
 use crate::estimators::regression::records::PopulationRecord;
 use crate::estimators::regression::spread::resolution;
-use crate::linalg::Cholesky;
-use crate::pooling::Digest;
+use crate::math::linalg::Cholesky;
 
 const ROUNDS: usize = 100;
 /// The rounds end once no variance moves by this share of itself and of the noise.
@@ -77,7 +77,7 @@ impl Totals {
 }
 
 /// The units of the whole population: the centre and scale of each feature, and then of the target.
-fn standard_units(task: &Task, segments: &[(&Segment, &Task)]) -> PopulationRecord {
+fn standard_units(task: &Task, is_affine: bool, segments: &[(&Segment, &Task)]) -> PopulationRecord {
     let columns = task.inputs() + 1;
     let (mut rows, mut means, mut scatters) = (0.0, vec![0.0; columns], vec![0.0; columns]);
     for (segment, own) in segments {
@@ -103,7 +103,7 @@ fn standard_units(task: &Task, segments: &[(&Segment, &Task)]) -> PopulationReco
         .filter(|(_, term)| term.1.is_some())
         .for_each(|(scale, _)| *scale = 0.5);
     let mut centre = if task.intercept() { means } else { vec![0.0; columns] };
-    if Family::of(task) == Family::Logistic {
+    if !is_affine {
         (centre[columns - 1], scales[columns - 1]) = (0.0, 1.0);
     }
     let (mean, variances) = (vec![0.0; task.dimension()], vec![0.1; task.dimension()]);
@@ -114,6 +114,7 @@ fn standard_units(task: &Task, segments: &[(&Segment, &Task)]) -> PopulationReco
 fn update_variances(
     prior: &mut PopulationRecord,
     task: &Task,
+    is_affine: bool,
     totals: &Totals,
     segments: f64,
     rows: f64,
@@ -136,17 +137,17 @@ fn update_variances(
             shared(&totals.squared_deviations, j) / (freedom * shared(&totals.determined, j) + 1e-30);
         settle(&mut prior.variances[j], variance, prior.noise);
     }
-    if Family::of(task) != Family::Logistic {
+    if is_affine {
         let spare = rows - totals.determined.iter().sum::<f64>() - task.dimension() as f64;
         settle(&mut prior.noise, totals.squared_errors / spare.max(0.1 * rows), 0.0);
     }
     is_settled
 }
 
-pub fn population(task: &Task, digests: &[&Digest]) -> PopulationRecord {
+pub fn population(task: &Task, is_affine: bool, digests: &[&Digest]) -> PopulationRecord {
     let segments: Vec<(&Segment, _)> =
         digests.iter().filter_map(|digest| Some((digest.own()?, &digest.task))).collect();
-    let (mut prior, size) = (standard_units(task, &segments), task.dimension());
+    let (mut prior, size) = (standard_units(task, is_affine, &segments), task.dimension());
     let step = segments.len().div_ceil((SAMPLE_WORK / size.pow(3).max(1)).clamp(SAMPLE.0, SAMPLE.1)).max(1);
     let sample = || segments.iter().step_by(step);
     (prior.noise_worth, prior.typical_noise) = noise::estimate(sample().map(|(segment, _)| segment.residual));
@@ -165,8 +166,8 @@ pub fn population(task: &Task, digests: &[&Digest]) -> PopulationRecord {
         };
         let totals = Totals::merged(posteriors.par_chunks_mut(LOT).map(sum_lot).collect(), size);
         // The first deviations are from a mean of zero, and say nothing of the variances.
-        let is_settled =
-            round > 1 && update_variances(&mut prior, task, &totals, posteriors.len() as f64, rows);
+        let is_settled = round > 1
+            && update_variances(&mut prior, task, is_affine, &totals, posteriors.len() as f64, rows);
         prior.mean = totals.mean();
         if is_settled {
             break;

@@ -7,59 +7,73 @@ mod noise;
 mod segment;
 
 use std::any::Any;
+use std::marker::PhantomData;
 
 use prost::Message;
 
-use self::segment::{Posterior, Segment};
-use super::family::Family;
+use self::segment::Posterior;
+pub use self::segment::{Segment, WholeRows};
+use super::families::Family;
 use super::given_noise;
-use super::plane::Plane;
+use super::plane::{Linked, Plane};
 use super::records::PopulationRecord;
 use super::spread::Spread;
-use crate::pooling::{Digest, Pooling, Predictor, Prior};
-use crate::simd::*;
+use crate::engine::pooling::{Digest, Pooling, Predictor, Prior};
+use crate::math::simd::*;
 use crate::{Model, Task};
 
-pub struct RandomCoefficients;
+/// A learner whose rows can be summed up for pooling.
+pub trait Poolable: Any + Send + Sync {
+    type Family: Family;
 
-impl Pooling for RandomCoefficients {
+    fn segment(&self, task: &Task) -> Segment;
+}
+
+fn segment_of<L: Poolable>(model: &Model) -> Option<Segment> {
+    Some(model.fit.learner().downcast_ref::<L>()?.segment(&model.task))
+}
+
+pub struct RandomCoefficients<L>(pub PhantomData<L>);
+
+struct Population<L>(PopulationRecord, PhantomData<L>);
+
+impl<L: Poolable> Pooling for RandomCoefficients<L> {
     fn digest(&self, model: &Model) -> Option<(u32, Box<dyn Any + Send + Sync>)> {
-        let segment = Segment::of(model)?;
+        let segment = segment_of::<L>(model)?;
         Some((segment.checksum(), Box::new(segment)))
     }
 
     fn estimate(&self, task: &Task, segments: &[&Digest]) -> Vec<u8> {
-        estimate::population(task, segments).encode_to_vec()
+        estimate::population(task, L::Family::IS_AFFINE, segments).encode_to_vec()
     }
 
     fn open(&self, task: &Task, record: &[u8]) -> Option<Box<dyn Prior>> {
         let record = PopulationRecord::decode(record).ok()?;
         let fits = [&record.centre, &record.scales].iter().all(|list| list.len() == task.inputs() + 1)
             && [&record.mean, &record.variances].iter().all(|list| list.len() == task.dimension());
-        fits.then(|| Box::new(record) as Box<dyn Prior>)
+        fits.then(|| Box::new(Population::<L>(record, PhantomData)) as Box<dyn Prior>)
     }
 }
 
-impl Prior for PopulationRecord {
+impl<L: Poolable> Prior for Population<L> {
     fn shrink(&self, task: &Task, model: &Model) -> Option<(Box<dyn Predictor>, f64)> {
-        let (segment, features) = (Segment::of(model)?, task.inputs());
-        let mut posterior = Posterior::new(self, task, &segment, &model.task);
-        posterior.converge(self);
+        let prior = &self.0;
+        let (segment, features) = (segment_of::<L>(model)?, task.inputs());
+        let mut posterior = Posterior::new(prior, task, &segment, &model.task);
+        posterior.converge(prior);
         // Each coefficient's variance that the segment's rows leave.
         let doubts: Vec<_> = (0..task.dimension())
-            .map(|j| self.variances[j] * (1.0 - posterior.determined(j)).clamp(0.0, 1.0))
+            .map(|j| prior.variances[j] * (1.0 - posterior.determined(j)).clamp(0.0, 1.0))
             .collect();
         let doubt: f64 = doubts.iter().sum();
 
-        let target_scale = self.scales[features];
-        let (scale, noise) = if Family::of(task) == Family::Logistic {
-            // A new segment's chance is the mean over segments, which is nearer to a half than the typical
-            // segment's (MacKay's approximation).
+        let target_scale = prior.scales[features];
+        let (scale, noise) = if !L::Family::IS_AFFINE {
             let unknown = if segment.rows > 0.0 { 0.0 } else { doubt };
-            (segment.sharpness() / (1.0 + std::f64::consts::FRAC_PI_8 * unknown).sqrt(), 0.0)
+            (segment.sharpness() / L::Family::attenuation(unknown), 0.0)
         } else {
             let determined: f64 = (0..task.dimension()).map(|j| posterior.determined(j)).sum();
-            let own = posterior.noise(self);
+            let own = posterior.noise(prior);
             let slopes_doubt: f64 = doubts[..features].iter().sum();
             let variance = own
                 + if segment.rows > 0.0 { (own * determined + slopes_doubt) / segment.rows } else { doubt };
@@ -68,21 +82,21 @@ impl Prior for PopulationRecord {
         let (mut coefficients, mut spread) = (zeros(task.stride()), Spread::boundless(task));
         for (j, &coefficient) in posterior.coefficients.iter().enumerate() {
             flat_mut(&mut coefficients)[j] =
-                coefficient * scale * if j < features { self.inverse_scale(j) } else { 1.0 };
+                coefficient * scale * if j < features { prior.inverse_scale(j) } else { 1.0 };
         }
-        flat_mut(&mut coefficients)[features] += self.centre[features];
-        for (scatter, scale) in flat_mut(&mut spread.scatters).iter_mut().zip(&self.scales[..features]) {
-            *scatter = scale * scale * self.rows;
+        flat_mut(&mut coefficients)[features] += prior.centre[features];
+        for (scatter, scale) in flat_mut(&mut spread.scatters).iter_mut().zip(&prior.scales[..features]) {
+            *scatter = scale * scale * prior.rows;
         }
-        spread.set_reach(self.rows, 0.0);
+        spread.set_reach(prior.rows, 0.0);
         let plane = Plane::centred(
             task,
-            &pack(&self.centre[..features], task.stride()),
+            &pack(&prior.centre[..features], task.stride()),
             coefficients,
             &spread,
             noise,
         );
-        Some((Box::new(plane), doubt / self.variances.iter().sum::<f64>()))
+        Some((Box::new(Linked::<L::Family>::from(plane)), doubt / prior.variances.iter().sum::<f64>()))
     }
 }
 

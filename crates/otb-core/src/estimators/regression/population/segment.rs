@@ -1,12 +1,12 @@
 //! One segment's rows as pooling sees them, and its coefficients given the population's.
 
-use crate::estimators::logistic::laplace::Laplace;
-use crate::estimators::regression::Ridge;
+use crate::Task;
+use crate::engine::pooling::checksum;
+use crate::estimators::regression::families::{Label, Parabola};
 use crate::estimators::regression::records::PopulationRecord;
-use crate::linalg::{Cholesky, Gram};
-use crate::pooling::checksum;
-use crate::simd::*;
-use crate::{Model, Task};
+use crate::estimators::regression::ridge::Sums;
+use crate::math::linalg::{Cholesky, Gram};
+use crate::math::simd::*;
 
 const NEWTON_STEPS: usize = 50;
 /// The most that one of Newton's steps moves a coefficient, so that it cannot overshoot far.
@@ -15,12 +15,29 @@ const LONGEST_STEP: f64 = 1.5;
 /// In the segment's own columns: its features, a one and its target, measured from `origin`.
 pub struct Segment {
     origin: Vec<f64>,
-    /// The sums of products of the rows, or of the parabolas that stand for a logistic fit's old rows.
+    /// The sums of products of the rows, or of the parabolas that stand for a curved family's old rows.
     products: Vec<f64>,
     pub rows: f64,
     /// The residual sum of squares of a plain least-squares fit, and its degrees of freedom.
     pub residual: (f64, f64),
-    logistic: Option<Box<Laplace>>,
+    whole: Option<Box<WholeRows>>,
+}
+
+/// What a curved family adds: the rows whose parabolas are drawn afresh at each score.
+pub struct WholeRows {
+    pub x: Vec<Lanes>,
+    pub labels: Vec<Label>,
+    /// Each column's weighted sum and sum of squares over all rows, measured from the origin.
+    pub sums: Vec<f64>,
+    pub squares: Vec<f64>,
+    pub sharpness: f64,
+    pub parabola: fn(Label, f64) -> Parabola,
+}
+
+impl WholeRows {
+    fn iter(&self) -> impl Iterator<Item = (&[Lanes], Label)> {
+        self.x.chunks_exact(vectors(self.sums.len())).zip(self.labels.iter().copied())
+    }
 }
 
 fn square(gram: &Gram, side: usize, factor: f64) -> Vec<f64> {
@@ -28,20 +45,14 @@ fn square(gram: &Gram, side: usize, factor: f64) -> Vec<f64> {
 }
 
 impl Segment {
-    pub fn of(model: &Model) -> Option<Self> {
-        let (task, learner, side) = (&model.task, model.fit.learner(), model.task.inputs() + 2);
-        if let Some(laplace) = learner.downcast_ref::<Laplace>() {
-            let (origin, rows) = (flat(laplace.origin())[..side].into(), laplace.totals(task.inputs()).0);
-            let products = square(laplace.folded(), side, 1.0);
-            return Some(Self {
-                origin,
-                products,
-                rows,
-                residual: (0.0, 0.0),
-                logistic: Some(Box::new(laplace.clone())),
-            });
-        }
-        let sums = learner.downcast_ref::<Ridge>()?.sums();
+    pub fn of_parabolas(task: &Task, origin: &[Lanes], folded: &Gram, whole: WholeRows) -> Self {
+        let (side, rows) = (task.inputs() + 2, whole.sums[task.inputs()]);
+        let (origin, products) = (flat(origin)[..side].into(), square(folded, side, 1.0));
+        Self { origin, products, rows, residual: (0.0, 0.0), whole: Some(Box::new(whole)) }
+    }
+
+    pub fn of_squares(task: &Task, sums: Sums) -> Self {
+        let side = task.inputs() + 2;
         let (rows, weight) = (sums.rows(task), sums.gram.get(side - 2, side - 2));
         let products = square(sums.gram, side, if weight > 0.0 { rows / weight } else { 0.0 });
         let (size, mut cholesky) = (task.dimension(), Cholesky::default());
@@ -55,27 +66,24 @@ impl Segment {
             if total - explained > 1e-10 * total { total - explained } else { 0.0 },
             (rows - cholesky.rank() as f64).max(0.0),
         );
-        Some(Self { origin: flat(sums.origin)[..side].into(), products, rows, residual, logistic: None })
+        Self { origin: flat(sums.origin)[..side].into(), products, rows, residual, whole: None }
     }
 
     pub fn checksum(&self) -> u32 {
-        let outcomes = self
-            .logistic
-            .iter()
-            .flat_map(|laplace| laplace.whole_rows())
-            .flat_map(|(x, sign, _)| [x[0].0[0], sign]);
+        let outcomes =
+            self.whole.iter().flat_map(|whole| whole.iter()).flat_map(|(x, label)| [x[0].0[0], label.value]);
         checksum(self.origin.iter().chain(&self.products).copied().chain(outcomes))
     }
 
     pub fn sharpness(&self) -> f64 {
-        self.logistic.as_ref().map_or(1.0, |laplace| laplace.sharpness())
+        self.whole.as_ref().map_or(1.0, |whole| whole.sharpness)
     }
 
     /// A column's mean, and its sum of squares about that.
     pub fn spread(&self, column: usize) -> (f64, f64) {
         let side = self.origin.len();
-        let (sum, squares) = match &self.logistic {
-            Some(laplace) => laplace.totals(column),
+        let (sum, squares) = match &self.whole {
+            Some(whole) => (whole.sums[column], whole.squares[column]),
             None => (self.products[column * side + side - 2], self.products[column * side + column]),
         };
         (self.origin[column] + sum / self.rows, (squares - sum * sum / self.rows).max(0.0))
@@ -137,18 +145,18 @@ impl<'a> Posterior<'a> {
             self.moments.extend(self.columns.iter().map(|b| b.slope * with_own(b) + b.offset * with_one));
         }
         let mut row = vec![0.0; size + 1];
-        for (x, sign, weight) in self.segment.logistic.iter().flat_map(|laplace| laplace.whole_rows()) {
+        let Some(whole) = &self.segment.whole else { return };
+        for (x, label) in whole.iter() {
             for (value, column) in row.iter_mut().zip(&self.columns[..size]) {
                 *value =
                     column.slope * (flat(x)[column.own] - self.segment.origin[column.own]) + column.offset;
             }
             let score: f64 =
                 row.iter().zip(&self.coefficients).map(|(value, coefficient)| value * coefficient).sum();
-            let miss = 1.0 / (1.0 + libm::exp((sign * score).clamp(-30.0, 30.0)));
-            let curvature = miss * (1.0 - miss);
-            row[size] = score + sign * miss / curvature;
+            let Parabola { curvature, target } = (whole.parabola)(label, score);
+            row[size] = target;
             for (line, left) in self.moments.chunks_exact_mut(size + 1).zip(&row) {
-                let factor = weight * curvature * left;
+                let factor = curvature * left;
                 line.iter_mut().zip(&row).for_each(|(entry, right)| *entry += factor * right);
             }
         }
@@ -169,12 +177,12 @@ impl<'a> Posterior<'a> {
         let change = |j: usize| prior.mean[j] + self.deviation(prior, j) - self.coefficients[j];
         let changes: Vec<_> = (0..size).map(change).collect();
         let largest = changes.iter().fold(0.0, |largest, change| change.abs().max(largest));
-        let share = if self.segment.logistic.is_some() { (LONGEST_STEP / largest).min(1.0) } else { 1.0 };
+        let share = if self.segment.whole.is_some() { (LONGEST_STEP / largest).min(1.0) } else { 1.0 };
         self.coefficients
             .iter_mut()
             .zip(changes)
             .for_each(|(coefficient, change)| *coefficient += share * change);
-        if self.segment.logistic.is_none() {
+        if self.segment.whole.is_none() {
             return 0.0;
         }
         self.draw_parabola();

@@ -8,20 +8,23 @@ mod sums;
 mod tuning;
 pub mod windows;
 
+use std::marker::PhantomData;
+
 pub use self::sums::Sums;
-use super::family::{Scores, finish_means};
-use super::plane::Plane;
+use super::families::{Family, Scores};
+use super::frame::Frame;
+use super::plane::{Linked, Plane};
+use super::population::{Poolable, Segment};
 use super::records::RidgeRecord;
 use super::spread::Spread;
-use super::{family, recentre};
-use crate::block::{Row, Rows};
 use crate::certificate::Bound;
-use crate::conversion::schedule::Clock;
+use crate::data::rows::{Row, Rows};
+use crate::engine::conversion::schedule::Clock;
+use crate::engine::learner::{Frozen, Learner, Purpose, State};
 use crate::estimators::gaussian::most_shift;
-use crate::estimators::linear::shifted::ShiftedRegret;
-use crate::learner::{Frozen, Learner, Purpose, State};
-use crate::linalg::{Factor, Gram, open_row, store_row};
-use crate::simd::*;
+use crate::estimators::regression::shifted::ShiftedRegret;
+use crate::math::linalg::{Factor, Gram, open_row, store_row};
+use crate::math::simd::*;
 use crate::{Output, Task};
 
 /// Before this many rows, the first row is as good an origin as the mean.
@@ -30,13 +33,12 @@ const RECENTRE_FROM: u64 = 64;
 const BATCH: usize = 32;
 
 #[derive(Clone)]
-pub struct Ridge {
-    /// Of the features and the target.
-    origin: Vec<Lanes>,
+pub struct Ridge<F> {
+    family: PhantomData<F>,
+    /// Its origin is of the features and the target.
+    frame: Frame,
     gram: Gram,
     clock: Clock,
-    /// The latest row's weight. Forgetting raises it, and each checkpoint scales it back to one.
-    row_weight: f64,
     tracker: Option<Box<Tracker>>,
     decay: f64,
 }
@@ -64,9 +66,9 @@ impl Tracker {
     }
 }
 
-impl Ridge {
+impl<F: Family> Ridge<F> {
     pub fn sums(&self) -> Sums<'_> {
-        Sums { origin: &self.origin, gram: &self.gram, count: self.clock.rows }
+        Sums { origin: &self.frame.origin, gram: &self.gram, count: self.clock.rows }
     }
 
     #[inline(never)]
@@ -78,7 +80,7 @@ impl Ridge {
                 factor.replace(sums.gram, |i| tuning.penalty_on(task, i));
                 factor
             }
-            None => Factor::of(task, sums.gram, |i| tuning.penalty_on(task, i)),
+            None => Factor::of(task.inputs(), sums.gram, |i| tuning.penalty_on(task, i)),
         };
         self.tracker = Some(Tracker::new(task, sums, factor, tuning.spread, tuning.noise));
     }
@@ -88,19 +90,19 @@ impl Ridge {
     fn accumulate<S: Simd>(&mut self, simd: S, task: &Task, rows: Rows, scratch: &mut [Lanes]) {
         let target = task.inputs() + 1;
         if self.clock.rows == 0 && task.intercept() {
-            self.origin.copy_from_slice(rows.get(0).x);
-            flat_mut(&mut self.origin)[target - 1..=target].copy_from_slice(&[0.0, rows.y[0]]);
+            self.frame.origin.copy_from_slice(rows.get(0).x);
+            flat_mut(&mut self.frame.origin)[target - 1..=target].copy_from_slice(&[0.0, rows.y[0]]);
         }
         let (centred, weighted) = scratch[..2 * rows.x.len()].split_at_mut(rows.x.len());
         for (row, centred) in rows.iter().zip(centred.chunks_exact_mut(rows.stride)) {
-            centre(simd, task, row, &self.origin, centred);
+            centre(simd, task, row, &self.frame.origin, centred);
         }
         let is_even = self.decay == 1.0 && !task.weighted;
         let pairs = weighted.chunks_exact_mut(rows.stride).zip(centred.chunks_exact(rows.stride));
         for (row, (weighted, centred)) in pairs.enumerate().take(if is_even { 0 } else { rows.len() }) {
-            self.row_weight /= self.decay;
+            self.frame.row_weight /= self.decay;
             weighted.fill(Lanes::ZERO);
-            add_scaled(simd, weighted, self.row_weight * rows.weight(row), centred);
+            add_scaled(simd, weighted, self.frame.row_weight * rows.weight(row), centred);
         }
         self.gram.add(simd, if is_even { centred } else { weighted }, centred);
         if self.clock.advance(task, rows.len()) {
@@ -118,11 +120,10 @@ impl Ridge {
     #[inline(never)]
     fn reach_checkpoint(&mut self, task: &Task) {
         if self.decay < 1.0 {
-            self.gram.scale(1.0 / std::mem::replace(&mut self.row_weight, 1.0));
+            self.frame.forget(&mut self.gram);
         }
         if task.intercept() && (self.clock.rows >= RECENTRE_FROM || self.decay < 1.0) {
-            let offset = recentre(task, &mut self.origin, &self.gram.row(task.inputs()));
-            self.gram.translate(task.inputs(), &offset);
+            self.frame.recentre(task, &self.gram.row(task.inputs()), &mut self.gram);
         }
         if self.tracker.is_some() {
             self.tune(task);
@@ -147,19 +148,19 @@ fn centre<S: Simd>(simd: S, task: &Task, row: Row, origin: &[Lanes], out: &mut [
     out[row.x.len() - 1].increase(unit(task.inputs() + 1).load(simd) * row.y);
 }
 
-impl State for Ridge {
+impl<F: Family> State for Ridge<F> {
     type Record = RidgeRecord;
 
     fn store(&self, task: &Task) -> RidgeRecord {
         let (Clock { rows, next }, row_weight, tracker) =
-            (self.clock, self.row_weight, self.tracker.as_ref());
+            (self.clock, self.frame.row_weight, self.tracker.as_ref());
         RidgeRecord {
-            origin: store_row(task, &self.origin),
-            gram: self.gram.store(task),
+            origin: store_row(task.inputs(), &self.frame.origin),
+            gram: self.gram.store(task.inputs()),
             rows,
             next,
             row_weight,
-            factor: tracker.map(|tracker| tracker.factor.store(task)).unwrap_or_default(),
+            factor: tracker.map(|tracker| tracker.factor.store(task.inputs())).unwrap_or_default(),
             spread: tracker.map(|tracker| tracker.spread.store(task)),
             noise: tracker.map(|tracker| tracker.noise),
         }
@@ -167,30 +168,37 @@ impl State for Ridge {
 
     fn open(task: &Task, record: RidgeRecord) -> Option<Self> {
         let mut ridge = Self {
-            origin: open_row(task, &record.origin)?,
-            gram: Gram::open(task, &record.gram)?,
+            family: PhantomData,
+            frame: Frame { origin: open_row(task.inputs(), &record.origin)?, row_weight: record.row_weight },
+            gram: Gram::open(task.inputs(), &record.gram)?,
             clock: Clock::open(record.rows, record.next)?,
-            row_weight: record.row_weight,
             tracker: None,
             decay: task.decay(),
         };
         if let Some(spread) = record.spread {
-            let (factor, spread) = (Factor::open(task, &record.factor)?, Spread::open(task, spread)?);
+            let (factor, spread) =
+                (Factor::open(task.inputs(), &record.factor)?, Spread::open(task, spread)?);
             ridge.tracker = Some(Tracker::new(task, ridge.sums(), factor, spread, record.noise?));
         }
         Some(ridge)
     }
 }
 
-impl Learner for Ridge {
-    type Frozen = Plane;
+impl<F: Family> Learner for Ridge<F> {
+    type Frozen = Linked<F>;
     type Rivals = ShiftedRegret;
     const UNROLL: bool = true;
 
     fn new(task: &Task, purpose: Purpose) -> Self {
-        let (origin, gram) = (zeros(task.stride()), Gram::new(task));
-        let mut ridge =
-            Self { origin, gram, clock: Clock::START, row_weight: 1.0, tracker: None, decay: task.decay() };
+        let (frame, gram) = (Frame::new(task), Gram::new(task.inputs()));
+        let mut ridge = Self {
+            family: PhantomData,
+            frame,
+            gram,
+            clock: Clock::START,
+            tracker: None,
+            decay: task.decay(),
+        };
         if purpose != Purpose::Freeze {
             ridge.tune(task);
         }
@@ -210,10 +218,10 @@ impl Learner for Ridge {
             return self.predict_far_row(task, row, output);
         }
         if output == Output::Mean {
-            return finish_means(task, splat(simd, score), tracker.most_shift)[0];
+            return F::finish(task, splat(simd, score), tracker.most_shift)[0];
         }
         let (values, noises) = (&[Lanes([score; 4])], &[Lanes([tracker.noise; 4])]);
-        Scores { values, weights: &[*unit(0)], noises }.predict(simd, task, row.y, output)
+        Scores { values, weights: &[*unit(0)], noises }.predict::<F, S>(simd, task, row.y, output)
     }
 
     #[inline(always)]
@@ -221,8 +229,8 @@ impl Learner for Ridge {
         let Some(tracker) = self.tracker.as_mut().filter(|_| self.clock.rows > 0) else {
             return self.start(task, row);
         };
-        self.row_weight /= self.decay;
-        let weight = self.row_weight * row.weight;
+        self.frame.row_weight /= self.decay;
+        let weight = self.frame.row_weight * row.weight;
         tracker.factor.update(simd, row.x.len(), row.y - tracker.level, weight);
         let centred = &tracker.factor.row()[..row.x.len()];
         self.gram.add_row(simd, weight, centred);
@@ -259,20 +267,20 @@ impl Learner for Ridge {
     }
 
     fn predict_as_it_stands(&self, task: &Task, rows: Rows, output: Output, out: &mut [f64]) {
-        Plane::predict(task, &[(1.0, &self.freeze(task))], rows, output, out);
+        Linked::predict(task, &[(1.0, &self.freeze(task))], rows, output, out);
     }
 
-    fn freeze(&self, task: &Task) -> Plane {
-        match &self.tracker {
+    fn freeze(&self, task: &Task) -> Linked<F> {
+        Linked::from(match &self.tracker {
             Some(tracker) => self.sums().plane(task, &tracker.factor, &tracker.spread, tracker.noise),
             None => vectorized!(simd => self.sums().solve(simd, task)),
-        }
+        })
     }
 
-    fn lags(&self, task: &Task, copies: &[(f64, &Plane)]) -> bool {
+    fn lags(&self, task: &Task, copies: &[(f64, &Linked<F>)]) -> bool {
         let sums = self.sums();
         let [average, own] =
-            [Plane::mean(task, copies), self.freeze(task)].map(|plane| sums.squared_errors(task, &plane));
+            [&Plane::mean(task, copies), &*self.freeze(task)].map(|plane| sums.squared_errors(task, plane));
         // The learner's own errors flatter it by about one row's for each coefficient.
         let flattery = 4.0 * (task.dimension() + 2) as f64 / sums.rows(task);
         let total = self.gram.get(task.inputs() + 1, task.inputs() + 1);
@@ -280,11 +288,19 @@ impl Learner for Ridge {
     }
 
     fn worst_loss(task: &Task, _: u64) -> Bound {
-        family::worst_loss(task)
+        F::worst_loss(task)
     }
 
     fn cost(task: &Task, rows: u64) -> f64 {
         let size = task.inputs() as f64 + 2.0;
         size * size * (0.05 * rows as f64 + size) + 5.0 * rows as f64
+    }
+}
+
+impl<F: Family> Poolable for Ridge<F> {
+    type Family = F;
+
+    fn segment(&self, task: &Task) -> Segment {
+        Segment::of_squares(task, self.sums())
     }
 }

@@ -6,8 +6,8 @@
 
 use std::sync::LazyLock;
 
-use crate::linalg::Bands;
-use crate::simd::*;
+use crate::math::linalg::Bands;
+use crate::math::simd::*;
 
 const VECTORS: usize = 8;
 /// Below this, a residual share of the variance is rounding error.

@@ -4,8 +4,8 @@ use super::tuning::Tuning;
 use crate::Task;
 use crate::estimators::regression::plane::Plane;
 use crate::estimators::regression::spread::{Spread, resolution};
-use crate::linalg::{Factor, Gram, Tridiagonal};
-use crate::simd::*;
+use crate::math::linalg::{Factor, Gram, Tridiagonal};
+use crate::math::simd::*;
 
 #[derive(Clone, Copy)]
 pub struct Sums<'a> {

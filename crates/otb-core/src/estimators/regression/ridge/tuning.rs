@@ -5,8 +5,8 @@ use crate::Task;
 use crate::estimators::regression::given_noise;
 use crate::estimators::regression::plane::Plane;
 use crate::estimators::regression::spread::Spread;
-use crate::linalg::Bands;
-use crate::simd::*;
+use crate::math::linalg::Bands;
+use crate::math::simd::*;
 
 pub struct Tuning {
     pub spread: Spread,

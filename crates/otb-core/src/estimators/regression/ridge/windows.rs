@@ -6,13 +6,14 @@
 
 use super::tuning::Tuning;
 use super::{Sums, centre};
-use crate::block::Rows;
-use crate::conversion::schedule::{next_checkpoint, suffix_start};
-use crate::estimators::regression::plane::Plane;
-use crate::learner::Frozen;
-use crate::linalg::{Gram, Quad};
-use crate::simd::*;
-use crate::verbs::Job;
+use crate::data::rows::Rows;
+use crate::engine::conversion::schedule::{next_checkpoint, suffix_start};
+use crate::engine::learner::Frozen;
+use crate::engine::verbs::Job;
+use crate::estimators::regression::families::Family;
+use crate::estimators::regression::plane::{Linked, Plane};
+use crate::math::linalg::{Gram, Quad};
+use crate::math::simd::*;
 use crate::{Average, Output, Task};
 
 /// A run's sums before the anchor take about this many bytes, so that they stay in the cache.
@@ -62,7 +63,7 @@ impl<'a> Run<'a> {
             origin.copy_from_slice(row.x);
             flat_mut(&mut origin)[one..=one + 1].copy_from_slice(&[0.0, row.y]);
         }
-        let (mut sums, centred) = (Gram::new(task), zeros(task.stride()));
+        let (mut sums, centred) = (Gram::new(task.inputs()), zeros(task.stride()));
         let mut run =
             Self { history, anchor, origin, before: vec![sums.clone()], after: Vec::new(), centred };
         for row in (first..anchor).rev().map(|row| history.get(row)) {
@@ -85,11 +86,12 @@ impl<'a> Run<'a> {
     ) {
         if part == self.after.len() {
             // The part before this one has most of its rows already.
-            self.after.push(self.after.last().cloned().unwrap_or_else(|| (Gram::new(task), self.anchor)));
+            self.after
+                .push(self.after.last().cloned().unwrap_or_else(|| (Gram::new(task.inputs()), self.anchor)));
         }
         let (sums, reached) = &mut self.after[part];
         if *reached > end {
-            (*sums, *reached) = (Gram::new(task), self.anchor);
+            (*sums, *reached) = (Gram::new(task.inputs()), self.anchor);
         }
         for row in std::mem::replace(reached, end)..end {
             let row = self.history.get(row);
@@ -167,7 +169,7 @@ impl Problem {
 
 /// Solves up to four problems side by side.
 #[inline(always)]
-fn solve<S: Simd>(simd: S, task: &Task, problems: &mut [Problem], planes: &mut Vec<Plane>) {
+fn solve<P: From<Plane>, S: Simd>(simd: S, task: &Task, problems: &mut [Problem], planes: &mut Vec<P>) {
     let lanes = [0, 1, 2, 3].map(|lane: usize| lane.min(problems.len() - 1));
     let bands = Quad::new(simd, lanes.map(|at| &*problems[at].correlations), task.inputs()).bands(simd);
     for (Problem { tuning, .. }, bands) in problems.iter_mut().zip(&bands) {
@@ -181,13 +183,12 @@ fn solve<S: Simd>(simd: S, task: &Task, problems: &mut [Problem], planes: &mut V
         if problem.tuning.has_choice() || problem.later.is_some() {
             flat_mut(&mut slopes).iter_mut().zip(&solutions).for_each(|(slope, each)| *slope = each.0[lane]);
         }
-        planes.push(problem.tuning.plane(
-            simd,
-            task,
-            (&problem.origin, problem.level),
-            problem.served().1,
-            slopes,
-        ));
+        planes.push(
+            problem
+                .tuning
+                .plane(simd, task, (&problem.origin, problem.level), problem.served().1, slopes)
+                .into(),
+        );
     }
 }
 
@@ -227,11 +228,12 @@ impl<'a> Slider<'a> {
 }
 
 /// Does the jobs of a learner that does not forget.
-pub fn roll(task: &Task, jobs: &mut [Job], output: Output) {
+pub fn roll<F: Family>(task: &Task, jobs: &mut [Job], output: Output) {
     if task.half_life().is_some() || task.inputs() == 0 {
         return;
     }
-    let mut slider = Slider { recipe: Recipe::new(task, LEAST_ROWS), run: None, gram: Gram::new(task) };
+    let mut slider =
+        Slider { recipe: Recipe::new(task, LEAST_ROWS), run: None, gram: Gram::new(task.inputs()) };
     let (mut problems, mut planes) = (Vec::new(), Vec::new());
     for jobs in jobs.chunks_mut(4) {
         let mut ends = [0; 5];
@@ -244,7 +246,7 @@ pub fn roll(task: &Task, jobs: &mut [Job], output: Output) {
         });
         let copies: Vec<_> = problems.drain(..).map(|problem| problem.share).zip(&planes).collect();
         for (job, ends) in jobs.iter_mut().zip(ends.windows(2)).filter(|(_, ends)| ends[0] < ends[1]) {
-            Plane::predict(task, &copies[ends[0]..ends[1]], job.queries, output, job.out);
+            Linked::<F>::predict(task, &copies[ends[0]..ends[1]], job.queries, output, job.out);
             job.done = true;
         }
         planes.clear();

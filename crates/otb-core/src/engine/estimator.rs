@@ -1,0 +1,133 @@
+//! What an estimator has to provide. Shared code asks these questions, and never which one it serves.
+
+use std::any::Any;
+use std::fmt::Debug;
+
+use serde_json::{Map, Value};
+
+use crate::engine::conversion::Conversions;
+use crate::engine::pooling::Pooling;
+use crate::engine::verbs::{self, Delay, Job};
+use crate::error::require;
+use crate::math::loss::Loss;
+use crate::spec::arguments::{Arguments, Average, Common, TargetRange};
+use crate::spec::description::Columns;
+use crate::{Inputs, Model, Output, Prediction, Result, Summary, Table, Task, Values};
+
+/// An estimator's settings, and all that follows from them.
+pub trait Estimator: Arguments + Any + Debug + Send + Sync {
+    fn kind(&self) -> &'static str;
+
+    fn common(&self) -> &Common;
+
+    fn range(&self) -> TargetRange {
+        TargetRange::default()
+    }
+
+    fn inputs(&self) -> Inputs;
+
+    fn prediction(&self) -> Prediction {
+        Prediction::Number
+    }
+
+    /// How many numbers its learner predicts for a row.
+    fn width(&self) -> usize {
+        1
+    }
+
+    /// Checks the settings that are the estimator's own.
+    fn check_settings(&self) -> Result<()>;
+
+    /// Checks the columns, and restates by name any of `arguments` that lists a value for each.
+    fn bind(&self, _columns: &mut Columns, _arguments: &mut Map<String, Value>) -> Result<()> {
+        Ok(())
+    }
+
+    /// The ways the iterates can become one predictor; the first is the default.
+    fn averages(&self) -> &'static [Average] {
+        &[Average::Last]
+    }
+
+    /// If the method cannot start without the sample size, the arguments that would do instead of it.
+    fn needs_horizon(&self) -> Option<&'static str> {
+        None
+    }
+
+    /// Whether a model depends on the seed, apart from shuffling.
+    fn samples(&self) -> bool {
+        false
+    }
+
+    /// Whether the method is defined when levels or categories are added to a fitted model.
+    fn grows(&self) -> bool {
+        true
+    }
+
+    /// The input by which rows are put in order before they are learned, if there is one.
+    fn ordering_input(&self) -> Option<usize> {
+        None
+    }
+
+    /// The declared bound on a row's norm, which the rows are then checked against.
+    fn feature_norm(&self) -> Option<f64> {
+        None
+    }
+
+    /// The loss, and the reference distribution's share in each prediction. `task` lacks only these.
+    fn scoring(&self, task: &Task) -> Result<(Loss, f64)>;
+
+    /// The learner and its conversions.
+    fn conversions(&self) -> Conversions;
+
+    fn pooling(&self) -> Option<&'static dyn Pooling> {
+        None
+    }
+
+    /// The model's summary. Without a model, the same fields with no values.
+    fn summarise(&self, model: Option<&Model>, delta: f64) -> Summary;
+
+    /// The fields of `path`, for each row of `table`. Any bounds among them are at level `_delta`.
+    fn path(&self, task: &Task, table: &Table, delay: &Delay, _delta: f64) -> Result<Vec<(String, Values)>> {
+        verbs::parameter_path(task, table, delay, None)
+    }
+
+    fn pair(&self, _table: &Table, predictions: Vec<f64>) -> [Vec<f64>; 2] {
+        [predictions.clone(), predictions]
+    }
+
+    /// Does those of the rolling `jobs` that it has a quicker way for than a fit each.
+    fn roll(&self, _task: &Task, _jobs: &mut [Job], _output: Output) {}
+}
+
+impl dyn Estimator {
+    pub fn average(&self) -> Average {
+        self.common().average.unwrap_or(self.averages()[0])
+    }
+
+    pub fn check(&self) -> Result<()> {
+        self.check_settings()?;
+        self.common().check()?;
+        self.range().check()?;
+        let choices: Vec<_> = self.averages().iter().map(|average| format!("'{average}'")).collect();
+        require!(
+            self.averages().contains(&self.average()),
+            "average='{}' does not apply to {} with this method{}; choose {}",
+            self.average(),
+            self.kind(),
+            if self.common().half_life.is_some() { " and half_life" } else { "" },
+            choices.join(" or ")
+        );
+        Ok(())
+    }
+
+    /// Refuses to run row by row when the method needs a sample size that was not given.
+    pub fn check_running(&self) -> Result<()> {
+        let lacking = self.needs_horizon().filter(|_| self.common().horizon.is_none());
+        require!(
+            lacking.is_none(),
+            "this method depends on the sample size, which only a one-off fit() can count; pass {}",
+            lacking.unwrap_or_default()
+        );
+        Ok(())
+    }
+}

@@ -1,0 +1,331 @@
+//! A fitted model: what `fit` returns, and all that is needed to predict, summarise or resume.
+
+use std::cell::RefCell;
+use std::ops::Range;
+use std::sync::{Arc, OnceLock};
+
+use prost::Message;
+use rand::SeedableRng;
+use rand::seq::SliceRandom;
+
+use crate::certificate::Census;
+use crate::data::block::{Block, Targets};
+use crate::data::rows::{Rows, blocks};
+use crate::engine::conversion::{self, Fit, Outlook};
+use crate::engine::input::binding::Binding;
+use crate::engine::pooling::{Population, Shrunk};
+use crate::format::records::GroupRecord;
+use crate::format::{self, INCONSISTENT, Writer};
+use crate::math::loss::Loss;
+use crate::spec::arguments::check_level;
+use crate::{Constants, Description, Error, Output, Result, Summary, Table, Task, limits};
+
+pub(crate) const FASTER: &str = "use method='auto', or fewer rows, features or particles";
+
+pub struct Model {
+    pub(crate) task: Task,
+    pub(crate) census: Census,
+    pub(crate) fit: Box<dyn Fit>,
+    pooled: Option<Box<Pooled>>,
+}
+
+struct Pooled {
+    population: Arc<Population>,
+    /// Worked out when it is first needed.
+    shrunk: OnceLock<Option<Shrunk>>,
+}
+
+/// Lends this thread's block, so that a short segment allocates none.
+pub(crate) fn with_block<T>(work: impl FnOnce(&mut Block) -> T) -> T {
+    thread_local!(static SPARE: RefCell<Option<Box<Block>>> = const { RefCell::new(None) });
+    let mut block = SPARE.take().unwrap_or_default();
+    let result = work(&mut block);
+    SPARE.set(Some(block));
+    result
+}
+
+impl Model {
+    pub fn new(task: Task) -> Result<Self> {
+        Ok(Self { fit: conversion::open(&task, None)?, census: Census::default(), task, pooled: None })
+    }
+
+    /// Opens a stored model of any format version.
+    pub fn from_bytes(bytes: &[u8]) -> Result<Self> {
+        Opener::default().open(bytes)
+    }
+
+    pub fn to_bytes(&self) -> Result<Vec<u8>> {
+        let mut bytes = Vec::with_capacity(1024);
+        self.write(&mut bytes).map(|()| bytes)
+    }
+
+    /// Appends the stored form to `bytes`.
+    pub fn write(&self, bytes: &mut Vec<u8>) -> Result<()> {
+        let Constants { bounds, quantile, delay } = self.task.constants;
+        let mut writer = Writer::new(bytes);
+        writer.write_encoded(self.task.description.encoded());
+        writer.write_encoded(self.pooled.as_ref().map_or(&[], |pooled| pooled.population.encoded()));
+        writer.write(&GroupRecord {
+            bounds: bounds.map_or(Vec::new(), |(lo, hi)| vec![lo, hi]),
+            horizon: self.task.horizon,
+            quantile,
+            delay,
+            ..self.census.store()
+        });
+        self.fit.write(&self.task, writer.buffer());
+        writer.finish()
+    }
+
+    pub fn task(&self) -> &Task {
+        &self.task
+    }
+
+    pub fn horizon(&self) -> Option<u64> {
+        self.task.horizon
+    }
+
+    /// The rows learned, and those that could not be.
+    pub fn counts(&self) -> (u64, u64) {
+        (self.fit.rows(), self.census.skipped)
+    }
+
+    /// The loss of the best prediction that ignores the inputs, or for categories of an even guess.
+    pub fn plain_loss(&self) -> f64 {
+        let (mean, variance) = self.census.order.moments(self.fit.rows());
+        match self.task.loss {
+            Loss::Squared => variance,
+            Loss::Binary | Loss::Proportion => {
+                [mean, 1.0 - mean].map(|p| -p * libm::log(p.max(1e-300))).iter().sum()
+            }
+            Loss::LogDensity => 0.5 * libm::log(std::f64::consts::TAU * variance) + 0.5,
+            Loss::Probability => libm::log(self.task.dimension() as f64),
+            Loss::Pinball { .. } => f64::NAN,
+        }
+    }
+
+    /// Goes on with more experts, levels or categories, which have no history.
+    pub(crate) fn widen(&mut self, description: &Arc<Description>) -> Result<()> {
+        let task = self.task.widened(description)?;
+        if task.dimension() != self.task.dimension() {
+            let mut state = Vec::new();
+            self.fit.write(&self.task, &mut state);
+            self.fit = conversion::open(&task, Some(format::read_part(&mut &state[..])?))?;
+            self.census.absences |= self.fit.rows() > 0 && task.layout == crate::Inputs::Experts;
+        }
+        self.task = task;
+        Ok(())
+    }
+
+    pub fn is_pooled(&self) -> bool {
+        self.pooled.is_some()
+    }
+
+    pub fn population(&self) -> Option<&Arc<Population>> {
+        self.pooled.as_ref().map(|pooled| &pooled.population)
+    }
+
+    pub fn join_population(&mut self, population: Option<Arc<Population>>) {
+        if self.population().map(Arc::as_ptr) != population.as_ref().map(Arc::as_ptr) {
+            self.pooled =
+                population.map(|population| Box::new(Pooled { population, shrunk: OnceLock::new() }));
+        }
+    }
+
+    /// What is served in place of the model's own predictor.
+    pub(crate) fn shrunk(&self) -> Option<&Shrunk> {
+        let pooled = self.pooled.as_ref()?;
+        pooled.shrunk.get_or_init(|| pooled.population.shrink(self)).as_ref()
+    }
+
+    /// Checks the constants of more rows against the model's own. The population's model takes them on.
+    pub fn join_constants(&mut self, constants: Constants) -> Result<()> {
+        let is_blank = self.is_pooled() && self.counts() == (0, 0);
+        if is_blank
+            && constants != self.task.constants
+            && let Ok(task) = Task::new(&self.task.description, constants, self.task.horizon)
+        {
+            *self = Self { pooled: self.pooled.take(), ..Self::new(task)? };
+            self.outdate();
+        }
+        self.task.constants().join(constants)
+    }
+
+    fn outdate(&mut self) {
+        if let Some(pooled) = &mut self.pooled {
+            pooled.shrunk.take();
+        }
+    }
+
+    /// Refuses to learn `rows` more rows if that would take too long or make the model too large.
+    pub fn check_room(&self, rows: u64) -> Result<()> {
+        limits::check_time(self.fit.cost(&self.task, rows).0, FASTER)?;
+        self.fit.check_size(&self.task, self.fit.rows() + rows)
+    }
+
+    /// Learns `rows` of `table`. After an error the model holds some of them, and must be dropped.
+    pub fn learn(&mut self, table: &Table, mut rows: Range<usize>) -> Result<()> {
+        let ordering = self.task.estimator().ordering_input();
+        if let Some(order) = ordering.and_then(|input| table.order_by(input, rows.clone())) {
+            return self.learn_in_order(table, &order);
+        }
+        let usable = if self.fit.looks_ahead() { table.usable_rows(rows.clone()) } else { 0 } as u64;
+        let outlook = Outlook { rows: self.fit.rows() + usable, certified: true };
+        self.check_room(rows.len() as u64)
+            .or_else(|_| self.check_room(table.usable_rows(rows.clone()) as u64))?;
+        with_block(|block| {
+            loop {
+                let binding = Binding::new(&self.task, table)?;
+                let growth = binding.next_levels(&self.task, rows.clone())?;
+                for rows in blocks(rows.start..growth.as_ref().map_or(rows.end, |(row, _)| *row)) {
+                    block.load(&self.task, &binding, rows, Targets::Learned)?;
+                    self.census.admit(&self.task, self.fit.rows(), block);
+                    self.fit.check_rows(&self.task, block.rows())?;
+                    self.absorb(block.rows(), outlook);
+                }
+                let Some((row, description)) = growth else { return Ok(()) };
+                self.widen(&description)?;
+                rows.start = row;
+            }
+        })
+    }
+
+    /// Learns rows that are loaded for this model's task.
+    pub(crate) fn absorb(&mut self, rows: Rows, outlook: Outlook) {
+        self.fit.learn(&self.task, rows, outlook);
+        self.outdate();
+    }
+
+    /// As `predict_rows`, where the rows are at hand as `loaded` for this model's task.
+    pub(crate) fn predict_loaded(
+        &self,
+        table: &Table,
+        first: usize,
+        loaded: Rows,
+        output: Output,
+        out: &mut [f64],
+    ) -> Result<()> {
+        if self.shrunk().is_some() {
+            return self.predict_rows(table, first, output, out);
+        }
+        if self.fit.rows() > 0 {
+            self.fit.predict(&self.task, loaded, output, out);
+        }
+        Ok(())
+    }
+
+    fn learn_in_order(&mut self, table: &Table, order: &[u32]) -> Result<()> {
+        self.learn(&table.take(order), 0..order.len()).map_err(|error| error.before_take(order))
+    }
+
+    /// Learns all of `table` in an order drawn from the estimator's seed and from the rows. With the
+    /// seed alone, all segments of one size would share an order, and with it their luck.
+    pub fn learn_shuffled(&mut self, table: &Table) -> Result<()> {
+        let seed = self.task.estimator().common().seed ^ (u64::from(table.checksum()) << 32);
+        let mut order: Vec<_> = (0..table.len() as u32).collect();
+        order.shuffle(&mut rand_pcg::Pcg64Mcg::seed_from_u64(seed));
+        self.census.shuffled = true;
+        self.learn_in_order(table, &order)
+    }
+
+    /// Predicts the rows of `table` from `first` on, as many as `out` holds.
+    pub fn predict_rows(&self, table: &Table, first: usize, output: Output, out: &mut [f64]) -> Result<()> {
+        let shrunk = self.shrunk();
+        let task = shrunk.map_or(&self.task, |shrunk| &shrunk.task);
+        let binding = Binding::new(task, table)?;
+        let width = task.width(output);
+        with_block(|block| {
+            for rows in blocks(0..out.len() / width) {
+                block.load(task, &binding, first + rows.start..first + rows.end, Targets::Queried)?;
+                let out = &mut out[width * rows.start..width * rows.end];
+                match shrunk {
+                    Some(shrunk) => shrunk.predictor.evaluate(task, block.rows(), output, out),
+                    None if self.fit.rows() == 0 => out.fill(f64::NAN),
+                    None => self.fit.predict(task, block.rows(), output, out),
+                }
+                block.mask(task, out);
+            }
+            Ok(())
+        })
+    }
+
+    /// The weights, coefficients or probabilities, once a row has been learned, with the description
+    /// that names them.
+    pub fn parameters(&self) -> Option<(&Arc<Description>, Vec<f64>)> {
+        if let Some(Shrunk { task, predictor, .. }) = self.shrunk() {
+            return Some((&task.description, predictor.values(task)));
+        }
+        (self.fit.rows() > 0).then(|| (&self.task.description, self.fit.parameters(&self.task)))
+    }
+
+    /// The losses, notes and parameters, and the bounds that hold with probability 1 − `delta`.
+    pub fn summary(&self, delta: f64) -> Result<Summary> {
+        check_level("delta", delta)?;
+        Ok(self.task.estimator().summarise(Some(self), delta))
+    }
+}
+
+/// Opens stored models one after another. What one shares with the last is decoded and checked once.
+#[derive(Default)]
+pub struct Opener {
+    estimator: Option<Arc<Description>>,
+    latest: Option<(Vec<u8>, Arc<Description>)>,
+    population: Option<Arc<Population>>,
+    /// The latest description that was resumed, and what it became.
+    resumed: Option<[Arc<Description>; 2]>,
+}
+
+impl Opener {
+    /// An opener that accepts only the models of `estimator`.
+    pub fn of(estimator: &Arc<Description>) -> Self {
+        Self { estimator: Some(Arc::clone(estimator)), ..Self::default() }
+    }
+
+    fn description(&mut self, bytes: &[u8]) -> Result<Arc<Description>> {
+        if let Some((_, latest)) = self.latest.as_ref().filter(|latest| latest.0 == bytes) {
+            return Ok(Arc::clone(latest));
+        }
+        let description = Description::decode(bytes, self.latest.as_ref().map(|latest| &latest.1))?;
+        if let Some(estimator) = &self.estimator {
+            estimator.check_stored(&description)?;
+        }
+        self.latest = Some((bytes.to_vec(), Arc::clone(&description)));
+        Ok(description)
+    }
+
+    pub fn open(&mut self, bytes: &[u8]) -> Result<Model> {
+        let parts = format::open(bytes)?;
+        let description = self.description(&parts.description)?;
+        let group = GroupRecord::decode(&*parts.group).map_err(|_| INCONSISTENT)?;
+        let bounds = if let [lo, hi] = group.bounds[..] { Some((lo, hi)) } else { None };
+        let constants = Constants { bounds, quantile: group.quantile, delay: group.delay };
+        let task = Task::new(&description, constants, group.horizon).map_err(|_| INCONSISTENT)?;
+        let given = self.estimator.as_ref().and_then(|estimator| estimator.estimator().common().horizon);
+        if let Some((given, stored)) = given.zip(task.horizon).filter(|(given, stored)| given != stored) {
+            return Err(Error::OtherEstimator(format!("its horizon is {stored}, not {given}")));
+        }
+        let fit = conversion::open(&task, Some(&parts.state))?;
+        let mut model = Model { census: Census::open(&group), fit, task, pooled: None };
+        if !parts.population.is_empty() {
+            if self.population.as_ref().is_none_or(|latest| latest.encoded() != &*parts.population) {
+                self.population = Some(Population::open(&parts.population, &model.task)?);
+            }
+            model.join_population(self.population.clone());
+        }
+        Ok(model)
+    }
+
+    /// Opens a stored model to learn more rows. The estimator's new experts or categories join it.
+    pub fn resume(&mut self, bytes: &[u8]) -> Result<Model> {
+        let mut model = self.open(bytes)?;
+        let Some(estimator) = &self.estimator else { return Ok(model) };
+        estimator.estimator().check_running()?;
+        let stored = Arc::clone(&model.task.description);
+        let grown = match self.resumed.take() {
+            Some([before, after]) if Arc::ptr_eq(&before, &stored) => after,
+            _ => estimator.resumed(&stored)?,
+        };
+        model.widen(&grown)?;
+        self.resumed = Some([stored, grown]);
+        Ok(model)
+    }
+}

@@ -1,0 +1,72 @@
+//! A backtest of pooled models: at each step of time, what pooling the models of that day would serve.
+
+use std::sync::Arc;
+
+use super::Delay;
+use crate::engine::pooling::{Digest, Population};
+use crate::{Error, Model, Output, Result, Table, limits};
+
+/// About what pooling costs for each segment and each cubed coefficient, in nanoseconds.
+const COST: f64 = 60.0;
+
+/// What goes on from one table to the next.
+#[derive(Default)]
+pub struct PooledRun {
+    digests: Vec<Option<Digest>>,
+    /// The segments that have learned rows since their digests were made.
+    stale: Vec<usize>,
+    population: Option<Arc<Population>>,
+}
+
+impl PooledRun {
+    fn refresh(&mut self, models: &[Option<Model>]) -> Result<()> {
+        self.stale.extend(self.digests.len()..models.len());
+        self.digests.resize_with(models.len(), || None);
+        if self.stale.is_empty() {
+            return Ok(());
+        }
+        self.stale.sort_unstable();
+        self.stale.dedup();
+        for segment in self.stale.drain(..) {
+            self.digests[segment] = models[segment].as_ref().map(Digest::of).transpose()?.flatten();
+        }
+        self.population = Population::of(self.digests.iter().flatten().collect())?;
+        Ok(())
+    }
+
+    /// Predicts each row of `table` with the model that `segments` names for it. The rows are in time
+    /// order, and `delay` is over all of them. Returns the predictions, and how many first rows were
+    /// learned; the others must start the next table. An error comes with a row that it concerns.
+    pub fn run(
+        &mut self,
+        models: &mut [Option<Model>],
+        segments: &[u32],
+        table: &Table,
+        delay: &Delay,
+        output: Output,
+    ) -> Result<(Vec<f64>, usize), (usize, Error)> {
+        let steps = (1..table.len()).filter(|&row| delay.known(row) > delay.known(row - 1)).count();
+        let size = (table.description().columns().inputs.len() + 2) as f64;
+        let cure = "order by a coarser time, such as the day, so that there are fewer steps to pool at";
+        limits::check_time(steps as f64 * models.len() as f64 * COST * size.powi(3), cure)
+            .map_err(|error| (0, error))?;
+        let width = table.description().width(output);
+        let (mut out, mut learned) = (vec![f64::NAN; table.len() * width], 0);
+        for (row, &segment) in segments.iter().enumerate() {
+            for lesson in learned..delay.known(row) {
+                let Some(model) = &mut models[segments[lesson] as usize] else { continue };
+                model.learn(table, lesson..lesson + 1).map_err(|error| (lesson, error))?;
+                self.stale.push(segments[lesson] as usize);
+            }
+            learned = delay.known(row);
+            self.refresh(models).map_err(|error| (row, error))?;
+            if let Some(model) = &mut models[segment as usize] {
+                model.join_population(self.population.clone());
+                model
+                    .predict_rows(table, row, output, &mut out[width * row..][..width])
+                    .map_err(|error| (row, error))?;
+            }
+        }
+        Ok((out, learned))
+    }
+}

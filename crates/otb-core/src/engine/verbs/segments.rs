@@ -1,0 +1,134 @@
+//! Tables whose rows belong to many segments, each with its own model.
+
+use std::ops::Range;
+
+use rayon::prelude::*;
+
+use crate::{Error, Model, Output, Result, Table};
+
+/// A table's rows, gathered by segment and otherwise in their order.
+pub struct Buckets {
+    order: Vec<u32>,
+    /// Each segment that occurs, in ascending order, with its part of `order`.
+    parts: Vec<(u32, Range<usize>)>,
+}
+
+impl Buckets {
+    /// A row of this segment is left out.
+    pub const NONE: u32 = u32::MAX;
+
+    /// `segments` gives each row's segment, below `count` or `NONE`.
+    pub fn new(segments: &[u32], count: usize) -> Self {
+        let mut next = vec![0u32; count];
+        segments
+            .iter()
+            .filter(|&&segment| segment != Self::NONE)
+            .for_each(|&segment| next[segment as usize] += 1);
+        let (mut parts, mut start) = (Vec::new(), 0);
+        for (segment, next) in next.iter_mut().enumerate().filter(|(_, rows)| **rows > 0) {
+            let end = start + std::mem::replace(next, start as u32) as usize;
+            parts.push((segment as u32, start..end));
+            start = end;
+        }
+        let mut order = vec![0; start];
+        for (row, &segment) in segments.iter().enumerate().filter(|(_, segment)| **segment != Self::NONE) {
+            order[next[segment as usize] as usize] = row as u32;
+            next[segment as usize] += 1;
+        }
+        Self { order, parts }
+    }
+
+    /// Calls `work` for each segment, on all threads if `parallel`, with its state, the gathered
+    /// table, its first row there, its rows' places in `table`, and room for a result for each. `states` must yield
+    /// one state for each of `segments()`. Returns the results in the table's order, or an error
+    /// with a row of the segment that raised it.
+    pub fn apply<T: Send>(
+        &self,
+        table: &Table,
+        states: Vec<T>,
+        parallel: bool,
+        work: impl Fn(T, &Table, usize, &[u32], &mut [f64]) -> Result<()> + Sync,
+    ) -> Result<Vec<f64>, (usize, Error)> {
+        self.apply_wide(table, states, parallel, 1, work)
+    }
+
+    /// As `apply`, with `width` results for each row. With none, nothing is put back in the table's order.
+    pub fn apply_wide<T: Send>(
+        &self,
+        table: &Table,
+        states: Vec<T>,
+        parallel: bool,
+        width: usize,
+        work: impl Fn(T, &Table, usize, &[u32], &mut [f64]) -> Result<()> + Sync,
+    ) -> Result<Vec<f64>, (usize, Error)> {
+        let in_place = self.order.len() == table.len() && self.order.is_sorted();
+        let gathered = (!in_place).then(|| table.take(&self.order));
+        let mut results = vec![f64::NAN; self.order.len() * width];
+        let mut rest = &mut results[..];
+        let jobs: Vec<_> = states
+            .into_iter()
+            .zip(&self.parts)
+            .map(|(state, (_, rows))| {
+                (state, rows.clone(), rest.split_off_mut(..rows.len() * width).unwrap_or_default())
+            })
+            .collect();
+        let attempt = |(state, rows, out): (T, Range<usize>, &mut [f64])| {
+            let (first, places) = (rows.start, &self.order[rows]);
+            let error = work(state, gathered.as_ref().unwrap_or(table), first, places, out)
+                .err()?
+                .before_take(&self.order);
+            Some((error.row().unwrap_or(self.order[first] as usize), error))
+        };
+        let failure = match parallel {
+            true => jobs.into_par_iter().find_map_first(attempt),
+            false => jobs.into_iter().find_map(attempt),
+        };
+        if let Some(failure) = failure {
+            return Err(failure);
+        }
+        if in_place || width == 0 {
+            return Ok(results);
+        }
+        let mut out = vec![f64::NAN; table.len() * width];
+        if width == 1 {
+            self.order.iter().zip(results).for_each(|(&row, result)| out[row as usize] = result);
+        } else {
+            for (&row, results) in self.order.iter().zip(results.chunks_exact(width)) {
+                out[width * row as usize..][..width].copy_from_slice(results);
+            }
+        }
+        Ok(out)
+    }
+
+    /// The segments that occur, in ascending order.
+    pub fn segments(&self) -> impl Iterator<Item = usize> {
+        self.parts.iter().map(|(segment, _)| *segment as usize)
+    }
+}
+
+/// Predicts each row of `table`, with the model that `segments`
+/// names for it. An error comes with a row that it concerns.
+pub fn predict(
+    models: &[Model],
+    segments: &[u32],
+    table: &Table,
+    output: Output,
+    parallel: bool,
+) -> Result<Vec<f64>, (usize, Error)> {
+    let work = |model: &Model, table: &Table, first, _: &[u32], out: &mut [f64]| {
+        model.predict_rows(table, first, output, out)
+    };
+    let width = table.description().width(output);
+    if let [only] = models
+        && segments.iter().fold(0, |any, segment| any | segment) == 0
+    {
+        let mut out = vec![0.0; segments.len() * width];
+        return work(only, table, 0, &[], &mut out)
+            .map(|()| out)
+            .map_err(|error| (error.row().unwrap_or(0), error));
+    }
+    let buckets = Buckets::new(segments, models.len());
+
+    let states = buckets.segments().map(|segment| &models[segment]).collect();
+    buckets.apply_wide(table, states, parallel, width, work)
+}

@@ -1,0 +1,54 @@
+//! Gaussian's family: a normal density around the score, mixed with a reference.
+
+use super::{Family, Sampled, Scores};
+use crate::Task;
+use crate::certificate::{Bound, NEEDS_BOUNDS};
+use crate::estimators::Gaussian;
+use crate::estimators::regression::density::{ReferenceDensity, peak};
+use crate::estimators::regression::half_width;
+use crate::estimators::regression::sampler::{Step, likelihood_bound, noise};
+use crate::math::simd::*;
+
+#[derive(Clone)]
+pub struct Normal;
+
+impl Family for Normal {
+    const IS_AFFINE: bool = true;
+
+    #[inline(always)]
+    fn mean<S: Simd>(_: &Task, scores: Vector<S>) -> Vector<S> {
+        scores
+    }
+
+    #[inline(always)]
+    fn finish<S: Simd>(task: &Task, means: Vector<S>, most_shift: f64) -> Vector<S> {
+        means - ((means - task.midpoint()) * task.smoothing).max(-most_shift).min(most_shift)
+    }
+
+    fn worst_loss(task: &Task) -> Bound {
+        if task.settings().is_some_and(Gaussian::is_two_point) {
+            return Err("reference='two_point' leaves the loss unbounded, so no bound holds; use reference='uniform' with bounds.".into());
+        }
+        Ok(libm::log(task.bounds().ok_or(NEEDS_BOUNDS)?.width() / task.smoothing))
+    }
+}
+
+impl Sampled for Normal {
+    #[inline(always)]
+    fn step<S: Simd>(simd: S, task: &Task, scores: Scores, y: f64) -> Step {
+        let reference = ReferenceDensity::of(task).density(y) / peak(noise(task));
+        Step::of_likelihood::<Self, S>(simd, task, scores, y - task.midpoint(), reference)
+    }
+
+    #[inline(always)]
+    fn term<S: Simd>(step: Step, noise: f64, scores: Vector<S>) -> Vector<S> {
+        let error = scores - step.target;
+        exp((error * error * (-0.5 / (noise * noise))).max(-300.0)) * step.slope + step.offset
+    }
+
+    fn a_priori_bound(task: &Task, rows: f64, delta: f64, complexity: impl Fn(f64) -> f64) -> Bound {
+        let (share, noise) = (task.smoothing, noise(task));
+        let loss_range = libm::log1p((1.0 - share) / share * 2.0 * half_width(task) * peak(noise));
+        likelihood_bound(task, rows, delta, complexity(1.0 / (noise * noise)), loss_range)
+    }
+}

@@ -1,0 +1,254 @@
+//! `"auto"` for a curved family: the posterior mode under a unit normal prior on standardised slopes.
+//!
+//! Each row's loss is replaced by a parabola around its score, which makes an update O(d²). A
+//! parabola drawn early can be far off, above all on separable data, so a bounded pool of rows is
+//! kept whole and redrawn by Newton's method at each checkpoint.
+
+mod moments;
+mod newton;
+mod sharpness;
+mod stored;
+
+use std::marker::PhantomData;
+
+use self::moments::Moments;
+use self::newton::Problem;
+use self::sharpness::Sharpness;
+use super::families::{Curved, Label};
+use super::frame::Frame;
+use super::plane::{Linked, Plane};
+use super::spread::Spread;
+use crate::certificate::Bound;
+use crate::data::rows::{Row, Rows};
+use crate::engine::conversion::schedule::Clock;
+use crate::engine::learner::{Frozen, Learner, Purpose};
+use crate::math::linalg::{Factor, Gram, Solved};
+use crate::math::simd::*;
+use crate::{Output, Task};
+
+pub const NEWTON_STEPS: usize = 30;
+
+/// The pool keeps this many of the worst-predicted rows past a checkpoint, and admits as many again.
+/// On separable data a few rows for each coefficient decide the fit.
+fn kept_rows(task: &Task) -> usize {
+    (4 * task.dimension()).clamp(64, 512)
+}
+
+#[derive(Clone)]
+pub struct Laplace<F> {
+    family: PhantomData<F>,
+    frame: Frame,
+    moments: Moments,
+    /// The parabolas of the rows outside the pool.
+    folded: Gram,
+    pool: Vec<Lanes>,
+    labels: Vec<Label>,
+    /// The prior with every row's parabola.
+    factor: Factor,
+    clock: Clock,
+    spread: Spread,
+    sharpness: Sharpness,
+    work: Work,
+}
+
+#[derive(Clone, Default)]
+struct Work {
+    growth: f64,
+    solved: Solved,
+    /// The prediction before it is sharpened, and after.
+    mean: f64,
+    sharpened: f64,
+}
+
+impl Work {
+    fn new(task: &Task) -> Self {
+        Self { growth: 1.0 / task.decay(), ..Self::default() }
+    }
+}
+
+impl<F: Curved> Laplace<F> {
+    /// Adds one outcome for the row last solved for.
+    #[inline(always)]
+    fn add<S: Simd>(&mut self, simd: S, task: &Task, x: &[Lanes], label: Label) {
+        let parabola = F::parabola_ahead(simd, label, self.work.solved, self.work.mean);
+        self.factor.update(simd, x.len(), parabola.target, parabola.curvature);
+        if self.labels.len() < 2 * kept_rows(task) {
+            self.pool.extend_from_slice(x);
+            self.labels.push(label);
+        } else {
+            self.folded.add_row(simd, parabola.curvature, &self.factor.row()[..x.len()]);
+        }
+    }
+
+    /// Few rows have a second label, so this stays out of the loop over rows.
+    #[inline(never)]
+    fn add_second(&mut self, task: &Task, x: &[Lanes], label: Label) {
+        vectorized!(simd => {
+            self.solve(simd, task, x);
+            self.add(simd, task, x, label);
+        });
+    }
+
+    #[inline(always)]
+    fn solve<S: Simd>(&mut self, simd: S, task: &Task, x: &[Lanes]) {
+        self.work.solved = self.factor.solve(simd, x, &self.frame.origin);
+        let means =
+            F::mean(task, Lanes([1.0, self.sharpness.factor, 0.0, 0.0]).load(simd) * self.work.solved.mean);
+        (self.work.mean, self.work.sharpened) = (means[0], means[1]);
+    }
+
+    #[cold]
+    fn predict_far_row(&self, task: &Task, row: Row) -> f64 {
+        let mut out = [0.0];
+        self.predict_as_it_stands(
+            task,
+            Rows { x: row.x, y: &[row.y], weights: &[], stride: row.x.len() },
+            Output::Mean,
+            &mut out,
+        );
+        out[0]
+    }
+
+    /// Forgets, and moves the origin to the mean row, keeping every score of `coefficients`.
+    fn reframe(&mut self, task: &Task, coefficients: &mut [f64]) {
+        let scale = self.frame.forget(&mut self.folded);
+        self.moments.scale(scale);
+        self.labels.iter_mut().for_each(|label| label.weight *= scale);
+        if task.intercept() {
+            let offset = self.frame.recentre(task, &self.moments.sums, &mut self.folded);
+            self.moments.translate(task, &offset);
+            for i in 0..task.inputs() {
+                coefficients[task.inputs()] += coefficients[i] * flat(&offset)[i];
+            }
+        }
+    }
+
+    #[inline(never)]
+    fn refit(&mut self, task: &Task) {
+        let stride = task.stride();
+        let mut start = self.factor.coefficients();
+        self.reframe(task, &mut start);
+        let penalties;
+        (self.spread, penalties) = self.moments.tuning(task, &self.frame.origin, self.clock.rows);
+        start
+            .iter_mut()
+            .zip(&penalties)
+            .filter(|(_, penalty)| penalty.is_infinite())
+            .for_each(|(slope, _)| *slope = 0.0);
+        let mut rows = self.pool.clone();
+        let mut hardest: Vec<_> = (0..self.labels.len()).collect();
+        vectorized!(simd => {
+            for row in rows.chunks_exact_mut(stride) {
+                add_scaled(simd, row, -1.0, &self.frame.origin);
+            }
+            let problem = Problem::<F> { family: PhantomData, task, folded: &self.folded, rows: &rows, labels: &self.labels, penalties };
+            let (factor, point) = problem.minimise(simd, pack(&start, stride));
+            self.factor = factor;
+            if hardest.len() <= kept_rows(task) {
+                return;
+            }
+            // Single precision, so that rounding does not choose among rows that tie.
+            let difficulty = |&row: &usize| (self.labels[row].weight * flat(&point.surprises)[row]) as f32;
+            hardest.sort_by(|a, b| difficulty(b).total_cmp(&difficulty(a)));
+
+            self.folded = problem.fold(simd, &point, &hardest.split_off(kept_rows(task)));
+            self.pool = hardest.iter().flat_map(|row| &self.pool[row * stride..][..stride]).copied().collect();
+            self.labels = hardest.iter().map(|&row| self.labels[row]).collect();
+        });
+    }
+}
+
+impl<F: Curved> Learner for Laplace<F> {
+    type Frozen = Linked<F>;
+    type Rivals = ();
+    const UNROLL: bool = true;
+
+    fn new(task: &Task, _: Purpose) -> Self {
+        let folded = Gram::new(task.inputs());
+        Self {
+            family: PhantomData,
+            frame: Frame::new(task),
+            moments: Moments::new(task),
+            factor: Factor::of(task.inputs(), &folded, |_| f64::INFINITY),
+            folded,
+            pool: Vec::new(),
+            labels: Vec::new(),
+            clock: Clock::START,
+
+            spread: Spread::boundless(task),
+            sharpness: Sharpness::NONE,
+            work: Work::new(task),
+        }
+    }
+
+    #[inline(always)]
+    fn predict<S: Simd>(&mut self, simd: S, task: &Task, row: Row, _: Output) -> f64 {
+        self.solve(simd, task, row.x);
+        if self.spread.is_passed(simd, &self.factor.row()[..row.x.len()], 1.0 / self.spread.reach) {
+            return self.predict_far_row(task, row);
+        }
+        F::finish(task, splat(simd, self.work.sharpened), 0.0)[0]
+    }
+
+    #[inline(always)]
+    fn update<S: Simd>(&mut self, simd: S, task: &Task, row: Row) {
+        if self.clock.rows == 0 && task.intercept() {
+            flat_mut(&mut self.frame.origin)[..task.inputs()].copy_from_slice(&flat(row.x)[..task.inputs()]);
+        }
+        self.frame.row_weight *= self.work.growth;
+        let weight = self.frame.row_weight * row.weight;
+        self.moments.add(simd, row.x, &self.frame.origin, weight);
+        // A row that doubles a feature's scatter, as one does where it starts to vary, outdates the penalties.
+        let is_outdated = self.spread.is_passed(simd, &self.factor.row()[..row.x.len()], weight);
+        if !is_outdated && self.clock.rows > 2 * kept_rows(task) as u64 {
+            let mean_weight = self.moments.weight(task) / self.clock.rows as f64;
+            self.sharpness.add(
+                self.work.solved.mean,
+                self.work.sharpened,
+                row.y,
+                row.weight / mean_weight.max(1.0),
+            );
+        }
+        let (label, second) = F::labels(row.y, weight);
+        self.add(simd, task, row.x, label);
+        if let Some(label) = second {
+            self.add_second(task, row.x, label);
+        }
+        let is_checkpoint = self.clock.advance(task, 1);
+        if is_checkpoint {
+            self.sharpness.settle();
+        }
+        if is_checkpoint || is_outdated {
+            self.refit(task);
+        }
+    }
+
+    fn predict_as_it_stands(&self, task: &Task, rows: Rows, output: Output, out: &mut [f64]) {
+        Linked::predict(task, &[(1.0, &self.freeze(task))], rows, output, out);
+    }
+
+    fn freeze(&self, task: &Task) -> Linked<F> {
+        let coefficients: Vec<_> =
+            self.factor.coefficients().iter().map(|each| each * self.sharpness.factor).collect();
+        Plane::centred(task, &self.frame.origin, pack(&coefficients, task.stride()), &self.spread, 0.0).into()
+    }
+
+    fn lags(&self, task: &Task, copies: &[(f64, &Linked<F>)]) -> bool {
+        let [average, own] = [&Plane::mean(task, copies), &*self.freeze(task)]
+            .map(|plane| plane.coefficients_at(task, &self.frame.origin));
+        let gap: Vec<_> =
+            average.iter().zip(own).map(|(average, own)| (average - own) / self.sharpness.factor).collect();
+        // Twice the nats that the average loses on the rows so far. Chance gives about one for each coefficient.
+        let lost = self.factor.squared_length(&gap);
+        lost > (4.0 * (task.dimension() + 2) as f64).max(0.02 * self.moments.weight(task))
+    }
+
+    fn worst_loss(task: &Task, _: u64) -> Bound {
+        F::worst_loss(task)
+    }
+
+    fn cost(task: &Task, rows: u64) -> f64 {
+        let (size, rows) = (task.inputs() as f64 + 2.0, rows as f64);
+        rows * (50.0 + 0.3 * size * size) + rows.min(100.0) * size * size * (20.0 + 0.2 * size)
+    }
+}

@@ -1,0 +1,87 @@
+//! The learner as a model stores it, and as pooling reads it.
+
+use std::marker::PhantomData;
+
+use super::{Laplace, Moments, Sharpness, Work};
+use crate::Task;
+use crate::engine::conversion::schedule::Clock;
+use crate::engine::learner::State;
+use crate::estimators::regression::families::{Curved, Label};
+use crate::estimators::regression::frame::Frame;
+use crate::estimators::regression::population::{Poolable, Segment, WholeRows};
+use crate::estimators::regression::records::LaplaceRecord;
+use crate::estimators::regression::spread::Spread;
+use crate::math::linalg::{Factor, Gram, open_row, store_row};
+use crate::math::simd::*;
+
+impl<F: Curved> State for Laplace<F> {
+    type Record = LaplaceRecord;
+
+    fn store(&self, task: &Task) -> LaplaceRecord {
+        LaplaceRecord {
+            origin: store_row(task.inputs(), &self.frame.origin),
+            sums: store_row(task.inputs(), &self.moments.sums),
+            squares: store_row(task.inputs(), &self.moments.squares),
+            folded: self.folded.store(task.inputs()),
+            pool: self
+                .pool
+                .chunks_exact(task.stride())
+                .flat_map(|row| store_row(task.inputs(), row))
+                .collect(),
+            signs: self.labels.iter().map(|label| label.value).collect(),
+            weights: self.labels.iter().map(|label| label.weight).collect(),
+            factor: self.factor.store(task.inputs()),
+            rows: self.clock.rows,
+            next: self.clock.next,
+            row_weight: self.frame.row_weight,
+            spread: Some(self.spread.store(task)),
+            sharpness: self.sharpness.store(),
+        }
+    }
+
+    fn open(task: &Task, record: LaplaceRecord) -> Option<Self> {
+        let labels: Vec<_> = record
+            .signs
+            .iter()
+            .zip(&record.weights)
+            .map(|(&value, &weight)| Label { value, weight })
+            .collect();
+        let origin = open_row(task.inputs(), &record.origin)?;
+        let rows = record.pool.chunks(record.origin.len()).map(|row| open_row(task.inputs(), row));
+        let pool = rows.collect::<Option<Vec<_>>>().filter(|rows| rows.len() == labels.len())?.concat();
+        Some(Self {
+            family: PhantomData,
+            frame: Frame { origin, row_weight: record.row_weight },
+            moments: Moments {
+                sums: open_row(task.inputs(), &record.sums)?,
+                squares: open_row(task.inputs(), &record.squares)?,
+            },
+            folded: Gram::open(task.inputs(), &record.folded)?,
+            pool,
+            labels,
+            factor: Factor::open(task.inputs(), &record.factor)?,
+            clock: Clock::open(record.rows, record.next)?,
+            spread: record
+                .spread
+                .map_or(Some(Spread::boundless(task)), |spread| Spread::open(task, spread))?,
+            sharpness: Sharpness::open(&record.sharpness),
+            work: Work::new(task),
+        })
+    }
+}
+
+impl<F: Curved> Poolable for Laplace<F> {
+    type Family = F;
+
+    fn segment(&self, task: &Task) -> Segment {
+        let whole = WholeRows {
+            x: self.pool.clone(),
+            labels: self.labels.clone(),
+            sums: flat(&self.moments.sums).into(),
+            squares: flat(&self.moments.squares).into(),
+            sharpness: self.sharpness.factor,
+            parabola: F::parabola_at,
+        };
+        Segment::of_parabolas(task, &self.frame.origin, &self.folded, whole)
+    }
+}

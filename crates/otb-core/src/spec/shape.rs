@@ -1,0 +1,44 @@
+//! What an estimator reads in a row, and what it gives for one.
+
+use serde::Deserialize;
+
+/// How an estimator reads its input columns.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Inputs {
+    /// Matched by name and clipped to the bounds. One that is missing abstains, and new ones may join.
+    Experts,
+    /// Matched by name, and all needed. Text is split into levels. A row also has a one and a free slot.
+    Features { intercept: bool },
+    /// Matched by their role, and all needed. The first few are forecasts of the target.
+    Roles { forecasts: usize },
+    /// There are none, and the target is a category.
+    Categories,
+}
+
+/// What the predicting verbs give for a row.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Prediction {
+    Number,
+    /// Two numbers with these names, which [`crate::Estimator::pair`] makes from the learner's one.
+    Pair([&'static str; 2]),
+    Nothing,
+}
+
+/// Which number to predict. Only a density has more than the first.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Output {
+    #[default]
+    Mean,
+    Density,
+    LogDensity,
+    Cdf,
+    Quantile(f64),
+}
+
+impl Inputs {
+    /// A blend needs one expert; the other estimators need every input.
+    pub(crate) fn can_predict(self, missing: usize, inputs: usize) -> bool {
+        missing == 0 || (self == Self::Experts && missing < inputs)
+    }
+}

@@ -1,0 +1,270 @@
+//! Per-segment state that lives from one batch of rows to the next.
+//!
+//! Each class takes the rows' segment numbers from a `KeyIndex`, and their packed columns.
+
+pub mod keys;
+pub mod survey;
+
+use std::sync::atomic::{AtomicBool, Ordering};
+
+use otb_core::verbs::{Buckets, PooledRun, Runner};
+use otb_core::{Constants, Model, Opener, Table, Task};
+use polars_core::prelude::*;
+use pyo3::prelude::*;
+use pyo3_polars::PySeries;
+use rayon::prelude::*;
+
+use crate::batch::keys::series;
+use crate::ffi::error::{Failure, Result};
+use crate::input::columns::Column;
+use crate::input::layout::Use;
+use crate::input::prepared::Prepared;
+use crate::input::timing::Timing;
+use crate::output::models::{self, LOT, Models};
+use crate::output::results;
+
+fn numbers(segments: &PySeries) -> Result<Vec<u32>> {
+    Ok(segments.0.u32()?.downcast_iter().flat_map(|chunk| chunk.values().iter().copied()).collect())
+}
+
+/// What a segment keeps between batches.
+trait State: Send + Sized {
+    fn start(task: Task, prepared: &Prepared) -> otb_core::Result<Self>;
+    fn resume(model: Model, prepared: &Prepared) -> Self;
+    fn join_constants(&mut self, constants: Constants) -> otb_core::Result<()>;
+}
+
+impl State for Model {
+    fn start(task: Task, _: &Prepared) -> otb_core::Result<Self> {
+        Self::new(task)
+    }
+
+    fn resume(model: Model, _: &Prepared) -> Self {
+        model
+    }
+
+    fn join_constants(&mut self, constants: Constants) -> otb_core::Result<()> {
+        Model::join_constants(self, constants)
+    }
+}
+
+impl State for Runner {
+    fn start(task: Task, prepared: &Prepared) -> otb_core::Result<Self> {
+        Runner::start(task, prepared.call.served)
+    }
+
+    fn resume(model: Model, prepared: &Prepared) -> Self {
+        Runner::resume(model, prepared.call.served)
+    }
+
+    fn join_constants(&mut self, constants: Constants) -> otb_core::Result<()> {
+        Runner::join_constants(self, constants)
+    }
+}
+
+/// A state for each segment, made when the segment's first row arrives.
+struct States<T> {
+    prepared: Prepared,
+    states: Vec<Option<T>>,
+}
+
+impl<T: State> States<T> {
+    /// `packed` shows the columns' types. `resume` holds the models of the first segments.
+    fn new(call: &str, packed: &Series, resume: &Series) -> Result<Self> {
+        let prepared = Prepared::new(call, packed.dtype(), Use::Learn)?;
+        let open = |opener: &mut Opener, (row, bytes): (usize, Option<&[u8]>)| {
+            let model = bytes
+                .map(|bytes| opener.resume(bytes))
+                .transpose()
+                .map_err(|error| Failure::at(row, error))?;
+            Ok(model.map(|model| T::resume(model, &prepared)))
+        };
+        let stored = Column::of(resume).models()?.into_par_iter().enumerate().with_min_len(LOT);
+        let states = stored.map_init(|| Opener::of(&prepared.description), open).collect::<Result<_>>()?;
+        Ok(Self { prepared, states })
+    }
+
+    /// Makes room for every one of `segments`, and starts those whose constants are in the rows.
+    fn admit(&mut self, segments: &[u32], packed: &Series) -> Result<()> {
+        let count = segments.iter().max().map_or(0, |&last| last as usize + 1).max(self.states.len());
+        self.states.resize_with(count, || None);
+        let Some(constants) = self.prepared.layout.constants(packed)? else { return Ok(()) };
+        for (row, &segment) in segments.iter().enumerate() {
+            let joined = match &mut self.states[segment as usize] {
+                Some(state) => state.join_constants(constants(row)),
+                empty => Self::start(&self.prepared, constants(row)).map(|state| *empty = Some(state)),
+            };
+            joined.map_err(|error| Failure::at(row, error))?;
+        }
+        Ok(())
+    }
+
+    fn start(prepared: &Prepared, constants: Constants) -> otb_core::Result<T> {
+        T::start(Task::running(&prepared.description, constants)?, prepared)
+    }
+
+    /// Gives each segment its rows. `finish` gets the table and a result for each row, if `work` has any.
+    fn feed<R>(
+        &mut self,
+        segments: &PySeries,
+        packed: &Series,
+        width: usize,
+        work: impl Fn(&mut T, &Table, usize, &[u32], &mut [f64]) -> otb_core::Result<()> + Sync,
+        finish: impl FnOnce(&Table, Vec<f64>) -> Result<R>,
+    ) -> Result<R> {
+        let segments = numbers(segments)?;
+        self.admit(&segments, packed)?;
+        let (prepared, buckets) = (&self.prepared, Buckets::new(&segments, self.states.len()));
+        let (mut rest, mut passed) = (self.states.iter_mut(), 0);
+        let pick = |segment: usize| rest.nth(segment - std::mem::replace(&mut passed, segment + 1));
+        let states = buckets.segments().filter_map(pick).collect();
+        let table = prepared.table(packed)?;
+        let results = buckets.apply_wide(
+            &table,
+            states,
+            true,
+            width,
+            |state: &mut Option<T>, table, first, places, out| {
+                let state = match state {
+                    Some(state) => state,
+                    empty => empty.insert(Self::start(prepared, Constants::default())?),
+                };
+                work(state, table, first, places, out)
+            },
+        )?;
+        finish(&table, results)
+    }
+}
+
+#[pyclass]
+pub struct Fitter(States<Model>);
+
+#[pymethods]
+impl Fitter {
+    #[new]
+    fn new(py: Python, call: &str, packed: PySeries, resume: PySeries) -> Result<Self> {
+        py.detach(|| States::new(call, &packed.0, &resume.0).map(Self))
+    }
+
+    fn learn(&mut self, py: Python, segments: PySeries, packed: PySeries) -> Result<()> {
+        let learn = |model: &mut Model, table: &Table, first, places: &[u32], _: &mut [f64]| {
+            model.learn(table, first..first + places.len())
+        };
+        py.detach(|| self.0.feed(&segments, &packed.0, 0, learn, |_, _| Ok(())))
+    }
+
+    /// Refuses to give each of `segments` that many more `rows` if one would pass a limit.
+    fn check_room(&self, segments: PySeries, rows: PySeries) -> Result<()> {
+        let new: Model = States::start(&self.0.prepared, Constants::PLACEHOLDERS)?;
+        for (row, (segment, rows)) in
+            numbers(&segments)?.into_iter().zip(rows.0.u64()?.into_no_null_iter()).enumerate()
+        {
+            let model = self.0.states.get(segment as usize).and_then(Option::as_ref).unwrap_or(&new);
+            model.check_room(rows).map_err(|error| Failure::at(row, error))?;
+        }
+        Ok(())
+    }
+
+    /// The rows that all models have learned, and those that they could not.
+    fn counts(&self) -> (u64, u64) {
+        let counts = self.0.states.iter().flatten().map(Model::counts);
+        counts.fold((0, 0), |total, each| (total.0 + each.0, total.1 + each.1))
+    }
+
+    /// Gives up the models.
+    fn take(&mut self, py: Python) -> Result<PySeries> {
+        py.detach(|| models::encode_all(std::mem::take(&mut self.0.states)).map(PySeries))
+    }
+}
+
+#[pyclass]
+pub struct Follower(States<Runner>);
+
+#[pymethods]
+impl Follower {
+    #[new]
+    fn new(py: Python, call: &str, packed: PySeries, resume: PySeries) -> Result<Self> {
+        py.detach(|| States::new(call, &packed.0, &resume.0).map(Self))
+    }
+
+    /// The predictions, and the rows whose labels are still awaited. Those must start the next batch.
+    fn predict(&mut self, py: Python, segments: PySeries, packed: PySeries) -> Result<(PySeries, PySeries)> {
+        py.detach(|| {
+            let (output, timing) = (self.0.prepared.call.output, Timing::new(&self.0.prepared, &packed.0)?);
+            let waiting: Vec<_> = (0..packed.0.len()).map(|_| AtomicBool::new(false)).collect();
+            let run = |runner: &mut Runner, table: &Table, first, places: &[u32], out: &mut [f64]| {
+                let delay = timing.delay(places.iter().map(|&row| row as usize))?;
+                let learned = runner.run(table, first, &delay, output, out)?;
+                places[learned..]
+                    .iter()
+                    .for_each(|&row| waiting[row as usize].store(true, Ordering::Relaxed));
+                Ok(())
+            };
+            let width = self.0.prepared.description.width(output);
+            let predictions = self.0.feed(&segments, &packed.0, width, run, results::predictions)?;
+            let rows = (0..).zip(waiting).filter_map(|(row, waits)| waits.into_inner().then_some(row));
+            Ok((PySeries(predictions), series(rows.collect())))
+        })
+    }
+}
+
+/// A `Follower` whose models are pooled at each step of time. The rows must come in time order.
+#[pyclass]
+pub struct PooledFollower(States<Model>, PooledRun);
+
+#[pymethods]
+impl PooledFollower {
+    #[new]
+    fn new(py: Python, call: &str, packed: PySeries, resume: PySeries) -> Result<Self> {
+        py.detach(|| Ok(Self(States::new(call, &packed.0, &resume.0)?, PooledRun::default())))
+    }
+
+    fn predict(&mut self, py: Python, segments: PySeries, packed: PySeries) -> Result<(PySeries, PySeries)> {
+        py.detach(|| {
+            let (Self(states, run), segments, packed) = (self, numbers(&segments)?, &packed.0);
+            states.admit(&segments, packed)?;
+            for &segment in &segments {
+                if let empty @ None = &mut states.states[segment as usize] {
+                    *empty = Some(States::start(&states.prepared, Constants::default())?);
+                }
+            }
+            let (prepared, table) = (&states.prepared, states.prepared.table(packed)?);
+            let delay = Timing::new(prepared, packed)?.delay(0..packed.len())?;
+            let (predictions, learned) =
+                run.run(&mut states.states, &segments, &table, &delay, prepared.call.output)?;
+            Ok((
+                PySeries(results::predictions(&table, predictions)?),
+                series((learned as u32..packed.len() as u32).collect()),
+            ))
+        })
+    }
+}
+
+#[pyclass(frozen)]
+pub struct Scorer {
+    prepared: Prepared,
+    models: Models,
+    /// The model of a segment that has none: the population's if the models are pooled.
+    fallback: u32,
+}
+
+#[pymethods]
+impl Scorer {
+    /// `models` has a row for each segment.
+    #[new]
+    fn new(py: Python, call: &str, packed: PySeries, models: PySeries) -> Result<Self> {
+        let prepared = Prepared::new(call, packed.0.dtype(), Use::Read)?;
+        let mut models = py.detach(|| Models::decode(&models.0, &prepared.description))?;
+        let pooled =
+            models.distinct.iter().find_map(|model| Some(model.population()?.newcomer(model.task())));
+        let fallback = if pooled.is_some() { models.distinct.len() as u32 } else { Buckets::NONE };
+        models.distinct.extend(pooled.transpose()?);
+        Ok(Self { prepared, models, fallback })
+    }
+
+    fn predict(&self, py: Python, segments: PySeries, packed: PySeries) -> Result<PySeries> {
+        let model = |segment: u32| self.models.rows.get(segment as usize).copied().unwrap_or(self.fallback);
+        let rows: Vec<_> = numbers(&segments)?.into_iter().map(model).collect();
+        py.detach(|| self.models.predict(&self.prepared, &packed.0, &rows, true).map(PySeries))
+    }
+}

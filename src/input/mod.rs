@@ -1,0 +1,8 @@
+//! From Arrow columns to the tables that the core reads.
+
+pub mod columns;
+pub mod layout;
+pub mod leaks;
+pub mod prepared;
+pub mod texts;
+pub mod timing;
