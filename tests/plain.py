@@ -6,6 +6,7 @@ import numpy as np
 from scipy.optimize import brentq
 from scipy.special import expit, gammaln, logsumexp, softmax
 from scipy.stats import norm
+from scipy.stats import t as student
 
 
 def blend(x, y, method, *, loss="squared", width=1.0, smoothing=0.0, quantile=0.5, prior=None, decay=1.0):
@@ -265,3 +266,14 @@ def mixed_model(xs, ys, rounds=300):
         errors = sum(((x @ each - y) ** 2).sum() for x, y, each in zip(xs, ys, own, strict=True))
         noise = (errors + np.einsum("gij,gji->", doubts, grams)) / sum(map(len, ys))
     return own
+
+
+def diebold_mariano(gains, horizon=1):
+    """The one-sided p-value for a positive mean gain, with Harvey, Leybourne and Newbold's correction."""
+    count, centred = len(gains), gains - gains.mean()
+    covariances = np.correlate(centred, centred, "full")[count - horizon : count + horizon - 1] / count
+    variance = covariances.sum()
+    if variance <= 0:
+        variance = covariances @ (1 - abs(np.arange(1 - horizon, horizon)) / horizon)
+    correction = (count + 1 - 2 * horizon + horizon * (horizon - 1) / count) / count
+    return student.sf(gains.mean() / np.sqrt(variance / count) * np.sqrt(correction), count - 1)

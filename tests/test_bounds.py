@@ -40,7 +40,8 @@ def range_of(case):
 
 
 def is_certified_average(case):
-    return case.make()._average == "all" and summary(case.data(70), case.make())["risk_bound"] is not None
+    has_range = "bounds" in case.options or case.binary or case.discrete
+    return has_range and case.make()._average == "all"
 
 
 @pytest.mark.parametrize("case", list(filter(is_certified_average, CASES)), ids=str)

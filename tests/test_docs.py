@@ -10,12 +10,10 @@ from pathlib import Path
 import polars_otb as otb
 import pytest
 from command import otb_command
-from polars_otb._stored import ESTIMATORS
+from polars_otb.estimators._stored import ESTIMATORS
 
 ROOT = Path(__file__).parents[1]
-each_page = pytest.mark.parametrize(
-    "page", [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))], ids=lambda page: page.name
-)
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 
 
 def run_line(line):
@@ -32,11 +30,15 @@ def run_line(line):
         ).read_text()
 
 
-@each_page
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if "```" in page.read_text()], ids=lambda page: page.name
+)
 def test_code_blocks_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = {}
-    for language, code in re.findall(r"^```(\w*)\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE):
+    blocks = re.findall(r"^```(\w*)\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE)
+    assert 2 * len(blocks) == page.read_text().count("```")
+    for language, code in blocks:
         assert language in ("python", "sh", "text")
         if language == "python":
             exec(compile(code, page.name, "exec"), names)
@@ -44,9 +46,12 @@ def test_code_blocks_run(page, tmp_path, monkeypatch):
             run_line(line)
 
 
-@each_page
-def test_links_lead_somewhere(page):
-    for target, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", page.read_text()):
+def test_links_lead_somewhere():
+    links = [
+        (page, *link) for page in PAGES for link in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", page.read_text())
+    ]
+    assert len(links) > 30
+    for page, target, anchor in links:
         headings = re.findall(
             r"^#+ (.*)", (page.parent / target if target else page).read_text(), re.MULTILINE
         )
@@ -66,14 +71,36 @@ def test_the_paper_s_table_names_real_files_and_tests():
     ] == []
 
 
-def test_the_reference_names_the_whole_api():
-    names = {*otb.__all__, *otb.plot.__all__} - {"__version__"}
-    for cls in ESTIMATORS.values():
-        names |= {field.name for field in dataclasses.fields(cls)}
-        for verb, method in inspect.getmembers(cls, inspect.isfunction):
-            names |= (
-                set() if verb.startswith("_") else {verb, *inspect.signature(method).parameters} - {"self"}
-            )
-    for job in otb.batch.fit, otb.batch.predict, otb.batch.online:
-        names |= set(inspect.signature(job).parameters)
-    assert names - set(re.findall(r"\w+", (ROOT / "docs/api.md").read_text())) == set()
+def first_cells(heading):
+    """The names in code type in the first column of the API page's table that starts with `heading`."""
+    table = re.search(
+        rf"^\| {heading} \|.*?\n\n", (ROOT / "docs/api.md").read_text(), re.DOTALL | re.MULTILINE
+    )[0]
+    cells = re.findall(r"^\| (.*?) \|", table, re.MULTILINE)
+    return [code for cell in cells for code in re.findall("`(.*?)`", cell)]
+
+
+def parameters_of(function):
+    return set(inspect.signature(function).parameters) - {"self"}
+
+
+def test_the_reference_explains_every_argument():
+    heads = {word for code in first_cells("Estimator") for word in re.findall(r"\w+", code)}
+    explained = {*first_cells("Argument"), *heads}
+    for name, cls in ESTIMATORS.items():
+        assert {name, *(field.name for field in dataclasses.fields(cls))} - explained == set()
+
+
+def test_the_reference_gives_every_verb_and_function_with_its_parameters():
+    listed = {}
+    for code in [*first_cells("Verb"), *first_cells("Function")]:
+        name, *parameters = re.findall(r"[\w.]+", re.sub("=[^,)]*", "", code))
+        listed.setdefault(name.rpartition(".")[2], set()).update(parameters)
+    verbs = [each for cls in ESTIMATORS.values() for each in inspect.getmembers(cls, inspect.isfunction)]
+    functions = [
+        (name, getattr(module, name)) for module in (otb, otb.batch, otb.io) for name in module.__all__
+    ]
+    for name, function in [*verbs, *functions]:
+        if inspect.isfunction(function) and not name.startswith("_"):
+            assert parameters_of(function) - listed[name] == set(), name
+    assert set(otb.plot.__all__) <= set(listed)

@@ -1,14 +1,15 @@
 """`otb update` and `otb backtest`, night after night."""
 
 import re
-import subprocess
+import threading
+from concurrent.futures import ThreadPoolExecutor
 from datetime import date
 
 import polars as pl
 import polars_otb as otb
 import pytest
 from battery import CATEGORIES, DEFAULTS, close
-from command import COMMAND, otb_command
+from command import otb_command
 from polars.testing import assert_frame_equal
 
 BLEND = otb.Mixture("y", ["a", "b", "c"], method="adaptive")
@@ -102,11 +103,19 @@ def test_files_without_the_remembered_order_are_still_learned():
 
 def test_two_updates_at_once_lose_nothing():
     start()
-    for key in range(3):
-        ROWS[120:].filter(g=key).write_parquet(f"{key}.parquet")
-    command = [*COMMAND, "update", "models.parquet"]
-    running = [subprocess.Popen([*command, f"{key}.parquet", "-o", "models.parquet"]) for key in range(3)]
-    assert [process.wait() for process in running] == [0, 0, 0]
+    has_read, other_is_done = threading.Event(), threading.Event()
+
+    def dawdle(_):
+        # Without a lock the other update ends within this wait, and is then overwritten.
+        has_read.set()
+        other_is_done.wait(0.5)
+
+    with ThreadPoolExecutor() as threads:
+        slow = threads.submit(otb.batch.update, "models.parquet", ROWS[120:].filter(g=0), progress=dawdle)
+        assert has_read.wait(60)
+        otb.batch.update("models.parquet", ROWS[120:].filter(pl.col("g") > 0))
+        other_is_done.set()
+        slow.result()
     assert_learned(ROWS)
 
 

@@ -1,15 +1,17 @@
 """Online learners as batch predictors with high-probability risk bounds, for Polars."""
 
+import sys
+
 from polars_otb import batch, io, plot
-from polars_otb._bounds import excess_risk_bound
-from polars_otb._comparison import Comparison
-from polars_otb._discrete import Discrete
-from polars_otb._estimator import Estimator
-from polars_otb._interval import Interval
-from polars_otb._mixture import Mixture
 from polars_otb._native import __version__
-from polars_otb._regression import Gaussian, Linear, Logistic
-from polars_otb._stored import estimator_of
+from polars_otb.estimators._bounds import excess_risk_bound
+from polars_otb.estimators._comparison import Comparison
+from polars_otb.estimators._discrete import Discrete
+from polars_otb.estimators._estimator import Estimator
+from polars_otb.estimators._interval import Interval
+from polars_otb.estimators._mixture import Mixture
+from polars_otb.estimators._regression import Gaussian, Linear, Logistic
+from polars_otb.estimators._stored import estimator_of
 
 __all__ = [
     "Comparison",
@@ -27,3 +29,7 @@ __all__ = [
     "io",
     "plot",
 ]
+
+# A pickled estimator names its class's module, and earlier releases had these at the top level.
+for _module in ("_comparison", "_discrete", "_estimator", "_interval", "_mixture", "_regression"):
+    sys.modules[f"{__name__}.{_module}"] = sys.modules[f"{__name__}.estimators.{_module}"]

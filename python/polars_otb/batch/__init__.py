@@ -1,6 +1,20 @@
 """Fits and predictions over data larger than memory: one ordered pass, a state for each segment."""
 
+from polars_otb.batch._assessing import Assessment, backtest
 from polars_otb.batch._jobs import fit, online, predict
+from polars_otb.batch._learning import Update, update
+from polars_otb.batch._reporting import report
 from polars_otb.io import DataError, DataWarning
 
-__all__ = ["DataError", "DataWarning", "fit", "online", "predict"]
+__all__ = [
+    "Assessment",
+    "DataError",
+    "DataWarning",
+    "Update",
+    "backtest",
+    "fit",
+    "online",
+    "predict",
+    "report",
+    "update",
+]

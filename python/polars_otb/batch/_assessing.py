@@ -1,63 +1,47 @@
-"""``otb backtest``."""
+"""A backtest beside its rivals: what the nightly job would have predicted, and how good that was."""
 
 from __future__ import annotations
 
 import dataclasses
-import sys
-from argparse import Namespace
+import os
 from contextlib import ExitStack
+from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any
 
 import polars as pl
 import polars.selectors as cs
 
-from polars_otb._interval import Interval
-from polars_otb._mixture import Mixture
-from polars_otb._predictor import Predictor
-from polars_otb._regression import _Regression
-from polars_otb._summaries import labels_of
-from polars_otb._timing import DURATION, Delay
 from polars_otb.batch._backtest import Backtest, Stage
 from polars_otb.batch._fitting import check_pooling
+from polars_otb.batch._history import period
 from polars_otb.batch._jobs import predictor
-from polars_otb.batch._runs import Run
-from polars_otb.batch._sources import needs_of, with_seen_categories
-from polars_otb.batch._stream import row_count
-from polars_otb.cli._files import client, data_of, destination, spare
-from polars_otb.cli._history import period
-from polars_otb.cli._judging import Judgement, Measure, coverage, horizon, judge, value
-from polars_otb.cli._learning import point_to_last
-from polars_otb.cli._messages import counted, say
-from polars_otb.cli._parser import estimator_from
-from polars_otb.cli._progress import ProgressBar
-from polars_otb.cli._reading import check_page_name, write_report
-from polars_otb.cli._report import Report, report_of_backtest
-from polars_otb.cli._summary import aligned
-from polars_otb.io import DataError, Files
+from polars_otb.batch._judging import Judgement, Measure, coverage, horizon, judge, value
+from polars_otb.batch._reporting import report_of_backtest
+from polars_otb.batch._runs import Run, scan_parts
+from polars_otb.batch._sources import Frame, Names, Source, names, needs_of, with_seen_categories
+from polars_otb.batch._stream import Progress, expect, unobserved
+from polars_otb.batch._summaries import labels_of
+from polars_otb.estimators._estimator import Estimator
+from polars_otb.estimators._interval import Interval
+from polars_otb.estimators._mixture import Mixture
+from polars_otb.estimators._regression import _Regression
+from polars_otb.estimators._timing import Delay
+from polars_otb.io import DataError
 from polars_otb.io._dates import parse_order
-from polars_otb.io._errors import warn
-from polars_otb.io._reader import Rows, read
-from polars_otb.io._replacing import atomically, is_stream
-from polars_otb.io._request import FILE, Needs
+from polars_otb.io._destination import destination, spare
+from polars_otb.io._errors import counted, warn
+from polars_otb.io._reader import Rows
+from polars_otb.io._replacing import atomically
+from polars_otb.io._request import FILE, Location, Needs
 from polars_otb.io._scratch import spooled
+from polars_otb.report._page import Report, check_page_name
+from polars_otb.report._terminal import aligned
 
+_NO_LOSS = "this backtest has no loss to report; leave report out"
 _PLAIN_MEAN = "the plain mean"
 #: The adaptive blend's offset has mostly faded after this many rows.
 _STALE_ROWS = 20
-
-
-def _delay(arguments: Namespace) -> tuple[Delay, list[str]]:
-    """The delay, and the column that holds it if there is one."""
-    given, unit = arguments.delay, arguments.delay_unit
-    if unit and not (isinstance(given, str) and not DURATION.fullmatch(given)):
-        raise DataError("--delay-unit is for a --delay that names a column; leave it out")
-    if isinstance(given, float):
-        return int(given) if given.is_integer() else given, []
-    if given is None or DURATION.fullmatch(given):
-        return given, []
-    column = cs.by_name(given).as_expr()
-    lengths: dict[str, Any] = {unit: column}
-    return pl.duration(**lengths).alias(given) if unit else column, [given]
 
 
 def _plain_stage(stage: Stage) -> list[Stage]:
@@ -70,7 +54,7 @@ def _plain_stage(stage: Stage) -> list[Stage]:
         for name in ("sample_weight", "bounds", "out_of_bounds")
         if hasattr(given, name)
     }
-    plain = given._class()(given.target, pl.lit(0.0).alias("constant"), average="last", **kept)  # type: ignore[call-arg]
+    plain: Any = given._class()(given.target, pl.lit(0.0).alias("constant"), average="last", **kept)  # type: ignore[call-arg]
     return [Stage(predictor(plain), f"{stage.name}_baseline", stage.output, served=True)]
 
 
@@ -87,12 +71,12 @@ def _rivals(job: Backtest, baselines: list[str], schema: pl.Schema) -> dict[str,
     return rivals | {"an even guess": pl.lit(1 / len(declared))}
 
 
-def _in_time(result: pl.LazyFrame, rows: Rows, options: Files, needs: Needs) -> Rows:
+def _in_time(result: pl.LazyFrame, rows: Rows, source: Source, needs: Needs) -> Rows:
     """The predictions with the hidden columns that ordered them."""
     frames = [result.with_columns(pl.lit("the backtest", pl.Categorical).alias(FILE))]
-    for name, column in rows.order.items():
-        frames, _ = parse_order(frames, name, column, options, needs)
-    return dataclasses.replace(rows, parts=frames)
+    for name, column in rows.order.items() if source.options else ():
+        frames, _ = parse_order(frames, name, column, source.options, needs)  # type: ignore[arg-type]
+    return Rows(frames, rows.order, rows.readings, is_stored=True)
 
 
 def _losses_in_words(judged: Judgement, measure: Measure, by: list[str]) -> list[str]:
@@ -117,109 +101,164 @@ def _losses_in_words(judged: Judgement, measure: Measure, by: list[str]) -> list
     return lines
 
 
-def _assess(arguments: Namespace, job: Backtest, result: Rows) -> tuple[list[str], Report | None]:
-    """The lines to print, and the report if one was asked for."""
-    first, lines, report = job.stages[0], [], None
+@dataclass(frozen=True)
+class Assessment:
+    """What `backtest` found. As text it is what the command prints."""
+
+    #: The rows in their order, with their predictions.
+    predictions: pl.LazyFrame
+    #: A row for each alternative, and one for each segment. They are empty where there is no loss.
+    rivals: pl.DataFrame = field(default_factory=pl.DataFrame)
+    segments: pl.DataFrame = field(default_factory=pl.DataFrame)
+    #: The share of the labels that their intervals covered.
+    coverage: float | None = None
+    _lines: list[str] = field(default_factory=list, repr=False)
+    _page: Report | None = field(default=None, repr=False)
+
+    def __str__(self) -> str:
+        return "\n".join(self._lines)
+
+    def report(self, into: Location) -> None:
+        """Writes an offline HTML page."""
+        check_page_name(os.fspath(into))
+        with atomically(os.fspath(into)) as draft:
+            draft.write_text(self._html(), encoding="utf-8")
+
+    def _html(self) -> str:
+        if self._page is None:
+            raise DataError(_NO_LOSS)
+        return self._page.render()
+
+
+def _assess(
+    job: Backtest, predictions: pl.LazyFrame, result: Rows, baselines: list[str], delta: float
+) -> Assessment:
+    first, found = job.stages[0], Assessment(predictions)
     estimator, band = first.estimator, None
     if isinstance(estimator, Interval):
-        band = (
-            estimator.level,
-            *coverage(
-                result.frame, str(estimator.target), *(cs.by_name(first.name).struct[at] for at in (0, 1))
-            ),
-        )
+        sides = (cs.by_name(first.name).struct[at] for at in (0, 1))
+        band = estimator.level, *coverage(result.frame, str(estimator.target), *sides)
     elif job.interval is not None:
         band = job.interval, *coverage(result.frame, str(estimator.target), *map(value, job.sides))
     if not isinstance(estimator, Interval) and (measure := Measure.of(estimator, first.output)):
-        rivals, steps = (
-            _rivals(job, arguments.baseline, result.frame.collect_schema()),
-            horizon(result, job.delay),
-        )
-        judged = judge(result, job.by, measure, first.name, rivals, steps, arguments.delta)
-        lines += _losses_in_words(judged, measure, job.by)
+        rivals, steps = _rivals(job, baselines, result.frame.collect_schema()), horizon(result, job.delay)
+        judged = judge(result, job.by, measure, first.name, rivals, steps, delta)
         if getattr(estimator, "method", None) == "adaptive" and judged.rows_per_step * steps > _STALE_ROWS:
             warn(
                 "many rows wait for their labels, so the adaptive offset may be stale; "
-                "try --method auto --average last"
+                "try method='auto' average='last'"
             )
-        if arguments.report:
-            labels = labels_of(judged.keys if job.by else judged.segments, job.by)
-            report = report_of_backtest(
-                estimator, job.by, measure.loss, judged, labels, arguments.delta, period(result), band
-            )
-    if band and band[1]:
-        level, count, share, width = band
-        lines.append(
-            f"The {100 * level:g}% intervals covered {share:.1%} of {counted(count, 'row')}, "
-            f"and were {width:.4g} wide on average."
+        labels = labels_of(judged.keys if job.by else judged.segments, job.by)
+        page = report_of_backtest(
+            estimator, job.by, measure.loss, judged, labels, delta, period(result), band
         )
-    return lines, report
-
-
-def _job(arguments: Namespace, estimator: Predictor, rows: Rows, delay: Delay, output: Any) -> Backtest:
-    if getattr(estimator, "categories", ()) is None:
-        seen = predictor(with_seen_categories(estimator, rows.frame))
-        if seen is not estimator:
-            warn(
-                "the categories were taken from all the rows, "
-                "so early ones know which values come later; pass --categories"
-            )
-        estimator = seen
-    stage = Stage(
-        estimator, arguments.name or estimator._PREDICTION, output, served=True, pool=bool(arguments.pool)
+        segments = pl.DataFrame([*judged.keys, *judged.segments.drop(job.by, strict=False)])
+        found = Assessment(
+            predictions, judged.rivals, segments, None, _losses_in_words(judged, measure, job.by), page
+        )
+    if not band or not band[1]:
+        return found
+    level, count, share, width = band
+    line = (
+        f"The {100 * level:g}% intervals covered {share:.1%} of {counted(count, 'row')}, "
+        f"and were {width:.4g} wide on average."
     )
-    return Backtest(arguments.by, rows.order, delay, [stage, *_plain_stage(stage)], arguments.interval)
+    return dataclasses.replace(found, coverage=share, _lines=[*found._lines, line])
 
 
-def backtest(arguments: Namespace) -> None:
-    estimator, (delay, delay_columns) = predictor(estimator_from(arguments)), _delay(arguments)
+def _with_categories(estimator: Estimator, rows: Rows) -> Estimator:
+    if getattr(estimator, "categories", ()) is not None:
+        return estimator
+    seen = with_seen_categories(estimator, rows.frame)
+    if seen is not estimator:
+        warn(
+            "the categories were taken from all the rows, "
+            "so early ones know which values come later; pass categories="
+        )
+    return seen
+
+
+def _check_report(name: str, estimator: Estimator, output: Any, into: str | None) -> None:
+    check_page_name(name)
+    if isinstance(estimator, Interval) or output == "cdf":
+        raise DataError(_NO_LOSS)
+    if name == into:
+        raise DataError("the report and the predictions would be one file; give each its own")
+
+
+def backtest(
+    frame: Frame,
+    estimator: Estimator,
+    *,
+    by: Names = None,
+    order_by: Names = None,
+    delay: Delay = None,
+    pool: bool = False,
+    interval: float | None = None,
+    baseline: Names = None,
+    delta: float = 0.05,
+    output: str = "mean",
+    q: float | None = None,
+    name: str | None = None,
+    into: Location | None = None,
+    report: Location | None = None,
+    executor: Any = None,
+    progress: Progress | None = None,
+) -> Assessment:
+    """Predicts each row as the nightly job would have, and judges that against the simple alternatives.
+
+    The estimator's columns must be names. The parameters not listed here are those of `online`.
+
+    Parameters
+    ----------
+    baseline
+        More columns of forecasts to be judged against.
+    delta
+        The chance of a wrong verdict in each direction.
+    into, report
+        A file or folder for the predictions, and one for the report. Neither is written after an error.
+    """
+    source, baselines, progress = Source(frame), names(baseline), progress or unobserved
+    into, report = (None if each is None else os.fspath(each) for each in (into, report))
+    wanted = predictor(estimator)._output(output, q)
     estimator._require_horizon()
-    output = estimator._output(arguments.value, arguments.q)
-    if arguments.pool:
+    if computed := [
+        slot.value
+        for slot in estimator._slots
+        if slot.column is None and slot.role in ("target", "input", "weight")
+    ]:
+        raise DataError(f"a backtest is judged on stored columns, which {computed[0]} is not; add it as one")
+    if pool:
         check_pooling(estimator)
-    if arguments.report:
-        check_page_name(arguments.report)
-        if isinstance(estimator, Interval) or output == "cdf":
-            raise DataError("this backtest has no loss to report; leave --report out")
-        if arguments.report == arguments.output:
-            raise DataError("--report and --output name one file; give each its own")
+    if report:
+        _check_report(report, estimator, wanted, into)
+    for written in (into, report):
+        spare(written, source.paths)
     with ExitStack() as stack:
-        bar, executor = stack.enter_context(ProgressBar()), stack.enter_context(client(arguments.scheduler))
-        options, files = data_of(arguments)
-        for name in (arguments.output, arguments.report):
-            spare(name, [file.path for file in files])
-        target = arguments.output and stack.enter_context(destination(arguments.output))
-        page = arguments.report and stack.enter_context(atomically(arguments.report))
-        needs = needs_of(estimator, estimator._slots, arguments.by, arguments.order_by)
-        numbers = [
-            *needs.numbers,
-            *(name for name in [*arguments.baseline, *delay_columns] if name not in needs.names),
-        ]
+        target = stack.enter_context(destination(into)) if into else None
+        page = stack.enter_context(atomically(report)) if report else None
+        needs = needs_of(estimator, estimator._slots, names(by), names(order_by))
+        more = [*baselines, *(delay.meta.root_names() if isinstance(delay, pl.Expr) else ())]
         needs = dataclasses.replace(
             needs,
-            numbers=numbers,
+            numbers=[*needs.numbers, *(each for each in more if each not in needs.names)],
             others=target.other_columns if target else "drop",
             exact_times=delay is not None,
         )
-        rows = read(options, needs, files)
+        rows = source.rows(needs)
         if rows.frame.head(1).collect().is_empty():
-            raise DataError(f"{', '.join(arguments.data)}: there are no rows to predict")
-        job = _job(arguments, estimator, rows, delay, output)
-        bar.expect(rows.frame)
+            raise DataError(f"{source.label}: there are no rows to predict")
+        stage = Stage(_with_categories(estimator, rows), name or estimator._PREDICTION, wanted, True, pool)
+        job = Backtest(names(by), rows.order, delay, [stage, *_plain_stage(stage)], interval)
+        expect(progress, rows.frame)
         folder = target.folder if target else None
-        predictions = Run(executor, folder, bar.advance).backtest(job, rows, None)
+        predictions = Run(executor, folder, progress).backtest(job, rows, None)
         predictions = predictions if folder else spooled(predictions)
-        total = row_count(predictions)
-        lines, report = _assess(arguments, job, _in_time(predictions, rows, options, needs))
+        found = _assess(job, predictions, _in_time(predictions, rows, source, needs), baselines, delta)
         if target:
             target.write(predictions)
-        if page and report:
-            write_report(report, page)
-    # Standard output may be taken by the table or the page.
-    is_taken = any(name and is_stream(name) for name in (arguments.output, arguments.report))
-    print(*lines, sep="\n", file=sys.stderr if is_taken else sys.stdout, flush=True)
-    if arguments.output:
-        say(f"wrote {counted(total, 'row')} to {arguments.output}")
-    if arguments.report:
-        say(f"wrote the report to {arguments.report}")
-    point_to_last(estimator, arguments.order_by)
+        if page:
+            page.write_text(found._html(), encoding="utf-8")
+    return (
+        dataclasses.replace(found, predictions=scan_parts(Path(into).resolve())) if into and folder else found
+    )

@@ -9,16 +9,16 @@ from typing import Any
 import polars as pl
 
 from polars_otb import _native
-from polars_otb._interval import Interval
-from polars_otb._packing import Slot
-from polars_otb._predictor import Predictor
-from polars_otb._timing import Delay, timing
 from polars_otb.batch._columns import Packer
 from polars_otb.batch._models import MODEL
 from polars_otb.batch._order import in_place
 from polars_otb.batch._scoring import check_new
 from polars_otb.batch._segments import Segments
 from polars_otb.batch._stream import Batches, Progress, joined, located
+from polars_otb.estimators._estimator import Estimator
+from polars_otb.estimators._interval import Interval
+from polars_otb.estimators._packing import Slot
+from polars_otb.estimators._timing import Delay, timing
 from polars_otb.io import DataError
 from polars_otb.io._reader import Rows
 from polars_otb.io._request import FILE, HIDDEN
@@ -30,7 +30,7 @@ _STEP = f"{HIDDEN}step"
 class Stage:
     """One learner, and the column that it adds."""
 
-    estimator: Predictor
+    estimator: Estimator
     name: str
     output: Any = "mean"
     #: Whether it predicts as a stored model would, and whether the segments' models are pooled.

@@ -6,9 +6,9 @@ from collections.abc import Sequence
 
 import polars as pl
 
-from polars_otb._lineage import is_rowwise
-from polars_otb._packing import Slot, pack
 from polars_otb.batch._stream import visible_schema
+from polars_otb.estimators._lineage import is_rowwise
+from polars_otb.estimators._packing import Slot, pack
 from polars_otb.io import DataError
 
 

@@ -10,16 +10,15 @@ from dataclasses import dataclass
 import polars as pl
 import polars.selectors as cs
 
-from polars_otb import _arguments as arguments
 from polars_otb import _native
-from polars_otb._estimator import Estimator
-from polars_otb._packing import Slot
-from polars_otb._predictor import Learner
 from polars_otb.batch._columns import Packer
 from polars_otb.batch._models import MODEL
 from polars_otb.batch._order import ordered_batches
 from polars_otb.batch._segments import Segments, check_keys
 from polars_otb.batch._stream import Progress, joined, located
+from polars_otb.estimators import _arguments as arguments
+from polars_otb.estimators._estimator import Estimator, Learner
+from polars_otb.estimators._packing import Slot
 from polars_otb.io import DataError
 from polars_otb.io._errors import bare_message
 from polars_otb.io._reader import Rows

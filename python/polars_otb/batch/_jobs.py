@@ -1,40 +1,40 @@
-"""The three batch jobs."""
+"""The jobs that give a table: models, predictions or a backtest."""
 
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Callable, Iterable, Sequence
+import os
+from collections.abc import Callable, Sequence
+from pathlib import Path
 from typing import Any, overload
 
 import polars as pl
 
-from polars_otb._estimator import Estimator
-from polars_otb._packing import Slot
-from polars_otb._predictor import Predictor
-from polars_otb._timing import Delay
 from polars_otb.batch._backtest import Backtest, Stage
 from polars_otb.batch._fitting import Fit, check_pooling
+from polars_otb.batch._learning import read_remembering, warn_of_lookalikes
 from polars_otb.batch._models import Models, read_models
 from polars_otb.batch._runs import Run, scan_parts
 from polars_otb.batch._scoring import Scoring
-from polars_otb.batch._sources import Frame, names, needs_of, rows_of, with_seen_categories
+from polars_otb.batch._sources import Frame, Names, Source, names, needs_of, with_seen_categories
 from polars_otb.batch._stream import Progress, unobserved
+from polars_otb.estimators._estimator import Estimator
+from polars_otb.estimators._packing import Slot
+from polars_otb.estimators._timing import Delay
 from polars_otb.io import DataError
+from polars_otb.io._destination import attach_notes, destination, spare
 from polars_otb.io._reader import Rows
-from polars_otb.io._replacing import whole_folder
 from polars_otb.io._request import Location
 
-Names = str | Iterable[str] | None
 
-
-def predictor(estimator: Estimator) -> Predictor:
-    if not isinstance(estimator, Predictor):
+def predictor(estimator: Estimator) -> Estimator:
+    if not estimator._PREDICTS:
         raise DataError(f"a {type(estimator).__name__} predicts nothing; read its summary instead")
     return estimator
 
 
 def _rows(
-    frame: Frame,
+    source: Source,
     estimator: Estimator,
     slots: Sequence[Slot],
     by: list[str],
@@ -44,7 +44,7 @@ def _rows(
 ) -> Rows:
     stored = earlier and earlier.first_if_any
     needs = needs_of(estimator, slots, by, names(order_by), stored.texts if stored else ())
-    return rows_of(frame, dataclasses.replace(needs, lenient_order=True, **changes))
+    return source.rows(dataclasses.replace(needs, lenient_order=True, **changes))
 
 
 def _pools(pool: bool | None, earlier: Models | None) -> bool:
@@ -56,14 +56,17 @@ def _run(
     work: Callable[[Run], pl.LazyFrame],
     executor: Any,
     into: Location | None,
+    inputs: list[Source],
     progress: Progress | None = None,
+    notes: str | None = None,
 ) -> pl.LazyFrame:
     run = Run(executor, progress=progress or unobserved)
     if into is None:
         return work(run)
-    with whole_folder(into) as (draft, final):
-        work(dataclasses.replace(run, folder=draft))
-    return scan_parts(final)
+    spare(os.fspath(into), (path for source in inputs for path in source.paths))
+    with destination(os.fspath(into), is_folder=True) as target:
+        target.write(work(dataclasses.replace(run, folder=target.folder)), notes)
+    return scan_parts(Path(into).resolve())
 
 
 @overload
@@ -126,11 +129,26 @@ def fit(  # type: ignore[misc]
     if earlier is None and estimator is None:
         raise TypeError("fit() needs an estimator, or resume= with models that carry one")
     job = Fit(estimator or earlier.estimator, earlier.by if earlier else names(by), earlier is not None)  # type: ignore[union-attr]
-    rows = _rows(frame, job.estimator, job.slots, job.by, order_by, earlier)
+    source, notes = Source(frame), None
+    if earlier and earlier.notes:
+        night = read_remembering(source, job, earlier, names(order_by), skip=False)
+        rows, notes = night.rows, night.history.to_text()
+    else:
+        rows = _rows(source, job.estimator, job.slots, job.by, order_by, earlier)
     if estimator is None:
         job = dataclasses.replace(job, estimator=with_seen_categories(job.estimator, rows.frame))
-    models = _run(lambda run: run.fit(job, rows, earlier, _pools(pool, earlier))[0], executor, into, progress)
-    return models.collect() if into is None else models
+    pools = _pools(pool, earlier)
+    written = _run(
+        lambda run: run.fit(job, rows, earlier, pools)[0], executor, into, [source], progress, notes
+    )
+    if into is not None:
+        return written
+    models = written.collect()
+    for key in job.by:
+        warn_of_lookalikes(models[key])
+    if notes:
+        attach_notes(models, notes)
+    return models
 
 
 def predict(
@@ -165,14 +183,14 @@ def predict(
     executor, into
         As for `fit`. With either, the work is done at once.
     """
-    stored = read_models(models, by)
+    source, stored = Source(frame), read_models(models, by)
     learner = predictor(estimator or stored.estimator)
     wanted = learner._output(output, q)
-    rows = _rows(frame, learner, learner._query_slots(wanted), stored.by, None, stored, others="typed")
+    rows = _rows(source, learner, learner._query_slots(wanted), stored.by, None, stored, others="typed")
     job = Scoring(
         learner, stored.by, wanted, name or learner._PREDICTION, rows.frame.collect_schema(), stored.table
     )
-    return _run(lambda run: run.predict(job, rows), executor, into)
+    return _run(lambda run: run.predict(job, rows), executor, into, [source, Source(models)])
 
 
 def online(
@@ -214,11 +232,13 @@ def online(
     """
     learner, earlier = predictor(estimator), None if resume is None else read_models(resume, by)
     keys, slots = (earlier.by, learner._lenient_slots) if earlier else (names(by), learner._slots)
+    source = Source(frame)
     rows = _rows(
-        frame, learner, slots, keys, order_by, earlier, others="typed", exact_times=delay is not None
+        source, learner, slots, keys, order_by, earlier, others="typed", exact_times=delay is not None
     )
     if pools := _pools(pool, earlier):
         check_pooling(learner)
+    inputs = [source] if resume is None else [source, Source(resume)]
     stage = Stage(learner, name or learner._PREDICTION, learner._output(output, q), served, pools)
     job = Backtest(keys, rows.order, delay, [stage], interval)
-    return _run(lambda run: run.backtest(job, rows, earlier), executor, into)
+    return _run(lambda run: run.backtest(job, rows, earlier), executor, into, inputs)

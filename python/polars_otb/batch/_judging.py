@@ -8,13 +8,13 @@ from typing import Any
 import polars as pl
 import polars.selectors as cs
 
-from polars_otb._comparison import Comparison
-from polars_otb._losses import loss_of
-from polars_otb._predictor import Predictor
-from polars_otb._timing import Delay
 from polars_otb.batch._fitting import Fit, Learning
 from polars_otb.batch._models import MODEL
 from polars_otb.batch._order import ordered_batches
+from polars_otb.estimators._comparison import Comparison
+from polars_otb.estimators._estimator import Estimator
+from polars_otb.estimators._losses import loss_of
+from polars_otb.estimators._timing import Delay
 from polars_otb.io._reader import Rows
 from polars_otb.io._scratch import spooled
 
@@ -41,7 +41,7 @@ class Measure:
     likelihood: str | None = None
 
     @classmethod
-    def of(cls, estimator: Predictor, output: Any) -> Measure | None:
+    def of(cls, estimator: Estimator, output: Any) -> Measure | None:
         target, weight = str(estimator.target), getattr(estimator, "sample_weight", None)
         if output == "cdf":
             return None

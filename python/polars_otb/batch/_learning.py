@@ -1,32 +1,31 @@
-"""``otb fit`` and ``otb update``."""
+"""The nightly job: learns a night's rows, and replaces the models and their memory."""
 
 from __future__ import annotations
 
 import dataclasses
-from argparse import Namespace
+import os
 from collections.abc import Iterator
-from functools import partial
+from dataclasses import dataclass
 from statistics import fmean
+from typing import Any
 
 import polars as pl
 
-from polars_otb._estimator import Estimator
-from polars_otb._mixture import Mixture
-from polars_otb._options import options_of
-from polars_otb.batch._fitting import Counts, Fit
-from polars_otb.batch._models import Models
+from polars_otb.batch._fitting import Fit
+from polars_otb.batch._history import History
+from polars_otb.batch._models import Models, open_models
 from polars_otb.batch._runs import Run
-from polars_otb.batch._sources import needs_of, with_seen_categories
-from polars_otb.cli._files import client, data_of, destination, open_models, read_notes, spare
-from polars_otb.cli._history import History
-from polars_otb.cli._messages import counted, say
-from polars_otb.cli._parser import estimator_from
-from polars_otb.cli._progress import ProgressBar
-from polars_otb.cli._seen import Night, read_night
+from polars_otb.batch._seen import Night, read_night
+from polars_otb.batch._sources import Frame, Names, Source, names, needs_of, with_seen_categories
+from polars_otb.batch._stream import Progress, expect, unobserved
+from polars_otb.estimators._estimator import Estimator
+from polars_otb.estimators._mixture import Mixture
 from polars_otb.io import DataError
-from polars_otb.io._errors import listed, warn
+from polars_otb.io._destination import destination, spare
+from polars_otb.io._errors import counted, listed, warn
 from polars_otb.io._keys import TEXT_TYPES
 from polars_otb.io._replacing import locked
+from polars_otb.io._request import Location
 
 _SEEN_CATEGORIES = (
     "The categories were taken from the targets, which no proof covers; declare them for bounds."
@@ -45,35 +44,51 @@ def warn_of_lookalikes(names: pl.Series) -> None:
         warn(f"column '{names.name}' has both {first!r} and {second!r}, which were kept apart")
 
 
-def point_to_last(estimator: Estimator, order_by: list[str]) -> None:
-    if order_by and estimator._average != "last" and "average" in options_of(estimator._class()):
-        say(
-            "note: the model averages over all its past, as suits independent rows; "
-            "for a time series pass --average last"
-        )
+@dataclass(frozen=True)
+class Update:
+    """What `update` did. As text it is one line for a log."""
+
+    destination: str
+    #: The models written, and those of them that are new. There are no new ones in a first fit.
+    segments: int
+    new_segments: int | None
+    #: The rows that were learned, that lacked a value, and that had been learned before.
+    learned: int
+    skipped: int
+    already_seen: int
+    #: The order's names and their latest values, for people to read.
+    order_by: list[str]
+    latest: str | None
+
+    def _parts(self) -> Iterator[str]:
+        yield f"wrote {counted(self.segments, 'model')} to {self.destination}"
+        yield f"learned {counted(self.learned, 'row')} and skipped {self.skipped:,} with missing values"
+        if self.already_seen:
+            yield f"skipped {counted(self.already_seen, 'row')} already seen"
+        if self.new_segments is not None:
+            yield counted(self.new_segments, "new segment")
+        if self.latest:
+            yield f"the latest {' and '.join(self.order_by)} is {self.latest}"
+
+    def __str__(self) -> str:
+        return "; ".join(self._parts())
 
 
-def _read(arguments: Namespace, job: Fit, earlier: Models | None, history: History) -> Night:
-    options, files = data_of(arguments)
-    spare(arguments.output, [file.path for file in files])
-    order, texts = arguments.order_by or history.order_by, earlier.first.texts if earlier else ()
-    needs = needs_of(job.estimator, job.slots, job.by, order, texts)
-    read = partial(
-        read_night,
-        options,
-        files,
-        target=str(job.estimator.target),
-        history=history,
-        skip=getattr(arguments, "skip_seen", False),
-    )
+def read_remembering(
+    source: Source, job: Fit, earlier: Models | None, order_by: list[str], skip: bool
+) -> Night:
+    """The rows in the given or the remembered order, with the memory that learning them makes."""
+    history = History.of(earlier.notes if earlier else None)
+    texts, target = earlier.first.texts if earlier else (), str(job.estimator.target)
+    needs = needs_of(job.estimator, job.slots, job.by, order_by or history.order_by, texts)
     try:
-        return read(needs)
+        return read_night(source, needs, target, history, skip)
     except DataError as error:
-        lacks_order = any(f"there is no column '{name}'" in str(error) for name in history.order_by)
-        if arguments.order_by or not lacks_order or job.estimator._time is not None:
+        lacks_order = any(f"no column '{name}'" in str(error) for name in history.order_by)
+        if order_by or not lacks_order or job.estimator._time is not None:
             raise
     warn(f"the files lack {listed(history.order_by)}, so their rows were learned as they came")
-    return read(dataclasses.replace(needs, order=[]))
+    return read_night(source, dataclasses.replace(needs, order=[]), target, history, skip)
 
 
 def _with_categories(job: Fit, rows: pl.LazyFrame) -> Fit:
@@ -87,57 +102,13 @@ def _with_categories(job: Fit, rows: pl.LazyFrame) -> Fit:
     return dataclasses.replace(job, estimator=seen, doubt=_SEEN_CATEGORIES)
 
 
-def _learn(arguments: Namespace, job: Fit, earlier: Models | None, history: History) -> None:
-    job.estimator._require_horizon()
-    pool = earlier.first.pooled if earlier and arguments.pool is None else bool(arguments.pool)
-    with (
-        ProgressBar() as bar,
-        destination(arguments.output) as target,
-        client(arguments.scheduler) as executor,
-    ):
-        if target.output and target.output.format == "excel":
-            raise DataError(
-                f"cannot write models to {arguments.output}, whose cells are too small; write Parquet"
-            )
-        night = _read(arguments, job, earlier, history)
-        job = _with_categories(job, night.rows.frame)
-        bar.expect(night.rows.frame)
-        models, counts = Run(executor, target.folder, bar.advance).fit(job, night.rows, earlier, pool)
-        if not counts.segments:
-            raise DataError(f"{', '.join(arguments.data)}: there are no rows to fit")
-        target.write(models, night.history.to_text())
-        for key in models.select(pl.selectors.by_name(job.by) & ~pl.selectors.numeric()).collect():
-            warn_of_lookalikes(key)
-    if counts.skipped and not counts.learned:
-        warn("every row lacks its target or an input, so nothing was learned; check those columns")
-    say("; ".join(_account(arguments.output, counts, night, job.resumes)))
-
-
-def _account(output: str, counts: Counts, night: Night, resumes: bool) -> Iterator[str]:
-    yield f"wrote {counted(counts.segments, 'model')} to {output}"
-    yield f"learned {counted(counts.learned, 'row')} and skipped {counts.skipped:,} with missing values"
-    if night.left_out:
-        yield f"skipped {counted(night.left_out, 'row')} already seen"
-    if resumes:
-        yield counted(counts.new_segments, "new segment")
-    if night.history.latest:
-        yield f"the latest {' and '.join(night.history.order_by)} is {night.history.latest}"
-
-
-def fit(arguments: Namespace) -> None:
-    estimator = estimator_from(arguments)
-    with locked(arguments.output):
-        _learn(arguments, Fit(estimator, arguments.by), None, History())
-    point_to_last(estimator, arguments.order_by)
-
-
 def _with_experts(blend: Estimator, experts: list[str]) -> Mixture:
     if not isinstance(blend, Mixture):
         raise DataError(
-            f"--experts is for a mixture, and these are {type(blend).__name__} models; leave it out"
+            f"experts= is for a mixture, and these are {type(blend).__name__} models; leave it out"
         )
     if retired := [name for name in blend._inputs if isinstance(name, str) and name not in experts]:
-        warn(f"--experts leaves out {listed(list(map(repr, retired)))}, which counts as absent")
+        warn(f"experts= leaves out {listed(list(map(repr, retired)))}, which counts as absent")
     if blend.prior is None:
         return dataclasses.replace(blend, experts=experts)
     prior = dict(zip(map(str, blend._inputs), map(float, blend.prior), strict=True))
@@ -146,12 +117,85 @@ def _with_experts(blend: Estimator, experts: list[str]) -> Mixture:
     )
 
 
-def update(arguments: Namespace) -> None:
-    arguments.output = arguments.output or arguments.models
-    with locked(arguments.output):
-        earlier, history = open_models(arguments.models), History.of(read_notes(arguments.models))
-        estimator = (
-            _with_experts(earlier.estimator, arguments.experts) if arguments.experts else earlier.estimator
-        )
-        job = Fit(estimator, earlier.by, resumes=True, required=arguments.experts or ())
-        _learn(arguments, job, earlier, history)
+def _job(earlier: Models | None, estimator: Estimator | None, by: list[str], experts: list[str]) -> Fit:
+    if earlier is None:
+        if estimator is None:
+            raise TypeError("a first update() needs estimator=, since there are no models to carry one")
+        return Fit(estimator, by)
+    if by and by != earlier.by:
+        raise DataError(f"the models' keys are {earlier.by}, not {by}; leave by out")
+    estimator = estimator or earlier.estimator
+    return Fit(_with_experts(estimator, experts) if experts else estimator, earlier.by, True, experts)
+
+
+def update(
+    models: Location,
+    frame: Frame,
+    *,
+    estimator: Estimator | None = None,
+    by: Names = None,
+    order_by: Names = None,
+    experts: Names = None,
+    skip_seen: bool = True,
+    afresh: bool = False,
+    pool: bool | None = None,
+    into: Location | None = None,
+    executor: Any = None,
+    progress: Progress | None = None,
+) -> Update:
+    """Lets a file of models learn new rows, and replaces it. The file remembers what it has learned.
+
+    Updates of one file wait for each other, and one that fails leaves the file as it was. The
+    parameters not listed here are those of `fit`.
+
+    Parameters
+    ----------
+    models
+        The file or folder. If there is none yet, `estimator` and `by` start one.
+    order_by
+        The time. The default is the one that the file remembers.
+    experts
+        A `Mixture`'s forecasts from now on. New ones join it.
+    skip_seen
+        Leave out the rows that the models have learned. Otherwise those count twice, with a warning.
+    afresh
+        Start from nothing, even if the file is there.
+    into
+        Write the new models here, and leave `models` as it is.
+    """
+    output, source, progress = (
+        os.fspath(models if into is None else into),
+        Source(frame),
+        progress or unobserved,
+    )
+    with locked(output):
+        is_first = afresh or (estimator is not None and not os.path.exists(models))  # noqa: PTH110
+        earlier = None if is_first else open_models(models)
+        job = _job(earlier, estimator, names(by), names(experts))
+        job.estimator._require_horizon()
+        with destination(output) as target:
+            if target.output and target.output.format == "excel":
+                raise DataError(f"cannot write models to {output}, whose cells are too small; write Parquet")
+            spare(output, source.paths)
+            night = read_remembering(source, job, earlier, names(order_by), skip_seen)
+            job = _with_categories(job, night.rows.frame)
+            expect(progress, night.rows.frame)
+            pools = earlier.first.pooled if earlier and pool is None else bool(pool)
+            table, counts = Run(executor, target.folder, progress).fit(job, night.rows, earlier, pools)
+            if not counts.segments:
+                raise DataError(f"{source.label}: there are no rows to fit")
+            target.write(table, night.history.to_text())
+            for key in table.select(pl.selectors.by_name(job.by) & ~pl.selectors.numeric()).collect():
+                warn_of_lookalikes(key)
+    if counts.skipped and not counts.learned:
+        warn("every row lacks its target or an input, so nothing was learned; check those columns")
+    return Update(
+        output,
+        counts.segments,
+        counts.new_segments if earlier else None,
+        counts.learned,
+        counts.skipped,
+        night.left_out,
+        night.history.order_by,
+        night.history.latest,
+    )

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
@@ -9,11 +10,12 @@ from functools import cached_property
 import polars as pl
 import polars.selectors as cs
 
-from polars_otb._estimator import Estimator
-from polars_otb._stored import Stored, describe
 from polars_otb.batch._sources import Frame, as_files, names, rows_of
 from polars_otb.batch._stream import located, visible
+from polars_otb.estimators._estimator import Estimator
+from polars_otb.estimators._stored import Stored, describe
 from polars_otb.io import DataError
+from polars_otb.io._destination import attached_notes, read_notes
 from polars_otb.io._keys import unified
 from polars_otb.io._listing import File
 from polars_otb.io._reader import Rows
@@ -27,6 +29,8 @@ MODEL = "model"
 class Models:
     rows: Rows
     by: list[str]
+    #: What is remembered of the rows behind them.
+    notes: str | None = None
 
     @cached_property
     def table(self) -> pl.DataFrame:
@@ -92,4 +96,15 @@ def read_models(models: Frame, by: str | Iterable[str] | None = None) -> Models:
     keys = [name for name in visible(schema) if name != MODEL] if by is None else names(by)
     if missing := [key for key in keys if key not in schema]:
         raise DataError(f"the models have no column {missing[0]!r}; pass the keys that they were fitted by")
-    return Models(rows, keys)
+    notes = read_notes(files.patterns[0]) if files and len(files.patterns) == 1 else attached_notes(models)
+    return Models(rows, keys, notes)
+
+
+def open_models(models: Frame) -> Models:
+    """As `read_models`, with an error that says which file was expected to hold them."""
+    try:
+        return read_models(models)
+    except pl.exceptions.PolarsError as error:
+        if not isinstance(models, str | os.PathLike) or str(error) == f"{models}: no such file":
+            raise
+        raise DataError(f"{models} is not a models file: {str(error).removeprefix(f'{models}: ')}") from None

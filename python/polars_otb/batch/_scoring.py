@@ -10,11 +10,11 @@ from typing import Any
 import polars as pl
 
 from polars_otb import _native
-from polars_otb._predictor import Predictor
 from polars_otb.batch._columns import Packer
 from polars_otb.batch._models import MODEL
 from polars_otb.batch._segments import Segments
 from polars_otb.batch._stream import Batches, batches, located
+from polars_otb.estimators._estimator import Estimator
 from polars_otb.io import DataError
 from polars_otb.io._reader import Rows
 
@@ -37,7 +37,7 @@ def check_new(schema: pl.Schema, *names: str) -> None:
 class Scoring:
     """It changes nothing once it is open, so threads may share it."""
 
-    estimator: Predictor
+    estimator: Estimator
     by: list[str]
     output: Any
     name: str

@@ -7,11 +7,10 @@ from dataclasses import dataclass
 
 import polars as pl
 
-from polars_otb.cli import _history
-from polars_otb.cli._history import PASSED, History
-from polars_otb.cli._messages import counted
-from polars_otb.io import Files
-from polars_otb.io._errors import listed, warn
+from polars_otb.batch import _history
+from polars_otb.batch._history import PASSED, History
+from polars_otb.batch._sources import Source
+from polars_otb.io._errors import counted, listed, warn
 from polars_otb.io._listing import File
 from polars_otb.io._reader import Rows, read
 from polars_otb.io._request import Needs
@@ -26,14 +25,17 @@ class Night:
     left_out: int = 0
 
 
-def _read_by_files(options: Files, files: list[File], needs: Needs, seen: list[File], skip: bool) -> Rows:
+def _read_by_files(source: Source, needs: Needs, seen: list[File], skip: bool) -> Rows:
+    options, files = source.options, source.files
+    if options is None:
+        return source.rows(needs)
     labels = listed([file.label for file in seen])
     if seen and skip:
         warn(f"skipped {labels}, which the models had learned")
     elif seen:
         warn(
             f"the models had already learned {labels}, which now counts twice; "
-            "pass --skip-seen to leave it out"
+            "pass skip_seen=True to leave it out"
         )
     if wanted := [file for file in files if not skip or file not in seen]:
         return read(options, needs, wanted)
@@ -50,16 +52,14 @@ def _unseen_rows(rows: Rows, marks: pl.LazyFrame, by: list[str], skip: bool) -> 
         warn(
             f"{counted(passed, 'row')} had a time that the models had already passed, "
             "and may now count twice; "
-            "pass --skip-seen to leave such rows out"
+            "pass skip_seen=True to leave such rows out"
         )
     return rows, 0
 
 
-def read_night(
-    options: Files, files: list[File], needs: Needs, target: str, history: History, skip: bool
-) -> Night:
+def read_night(source: Source, needs: Needs, target: str, history: History, skip: bool) -> Night:
     """With `skip`, what the models have seen is left out. Otherwise it gets a warning."""
-    by, order = list(needs.keys), list(needs.order)
+    by, order, files = list(needs.keys), list(needs.order), source.files
     fingerprints, known = list(map(_history.fingerprint, files)), set(history.files)
     seen = [file for file, fingerprint in zip(files, fingerprints, strict=True) if fingerprint in known]
     if order and history.order_by != order:
@@ -71,11 +71,11 @@ def read_night(
         history = History(files=history.files)
     history, marks, left_out = history.with_files(fingerprints), None, 0
     if order and history.marks is not None:
-        both = read(options, dataclasses.replace(needs, spellings=history.spellings), files, history.marks)
+        both = source.rows(dataclasses.replace(needs, spellings=history.spellings), history.marks)
         *parts, marks = both.parts
         rows, left_out = _unseen_rows(dataclasses.replace(both, parts=parts), marks, by, skip)
     else:
-        rows = _read_by_files(options, files, needs, seen, skip)
+        rows = _read_by_files(source, needs, seen, skip)
     if not order:
         return Night(rows, history)
     # A row whose label has not come yet is not learned, and must not be taken for seen when it has.

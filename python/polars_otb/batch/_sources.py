@@ -6,20 +6,27 @@ import dataclasses
 import os
 import re
 from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
 from typing import Any, TypeAlias
 
 import polars as pl
 import polars.selectors as cs
 
-from polars_otb import _arguments as arguments
-from polars_otb._discrete import Discrete
-from polars_otb._estimator import Estimator
-from polars_otb._packing import Slot
+from polars_otb.estimators import _arguments as arguments
+from polars_otb.estimators._discrete import Discrete
+from polars_otb.estimators._estimator import Estimator
+from polars_otb.estimators._packing import Slot
 from polars_otb.io import DataError, Files, _keys
-from polars_otb.io._reader import Rows, read
-from polars_otb.io._request import Location, Needs
+from polars_otb.io._listing import File, find
+from polars_otb.io._pieces import Piece
+from polars_otb.io._reader import Rows, assembled, read
+from polars_otb.io._request import FILE, Location, Needs
 
 Frame: TypeAlias = pl.LazyFrame | pl.DataFrame | Files | Location | Sequence[Location]
+
+Names: TypeAlias = str | Iterable[str] | None
 
 #: What makes a slice cost more than its own rows: other steps, a network, or very many files to count.
 _UNSLICEABLE = re.compile(
@@ -55,6 +62,43 @@ def _is_plain_scan(frame: pl.LazyFrame) -> bool:
     """Whether a slice of the query reads only its own part of some local Parquet files."""
     plan = frame.slice(1, 1).explain()
     return plan.count("SCAN") == 1 and "Parquet SCAN" in plan and not _UNSLICEABLE.search(plan)
+
+
+@dataclass(frozen=True)
+class Source:
+    """A table that a user passed. Its files are listed once, since a stream can be read only once."""
+
+    frame: Frame
+
+    @cached_property
+    def options(self) -> Files | None:
+        return as_files(self.frame)
+
+    @cached_property
+    def files(self) -> list[File]:
+        return find(self.options.patterns) if self.options else []
+
+    @property
+    def label(self) -> str:
+        return ", ".join(self.options.patterns) if self.options else "the data"
+
+    @property
+    def paths(self) -> list[Path | None]:
+        """The files that an output must not replace, as far as they can be told."""
+        if isinstance(self.frame, pl.LazyFrame):
+            scanned = re.findall(r"SCAN \[(.*?)(?:, \.\.\. .*)?\]$", self.frame.explain(), re.MULTILINE)
+            return [Path(path) for listed in scanned for path in listed.split(", ")]
+        return [file.path for file in self.files]
+
+    def rows(self, needs: Needs, beside: pl.DataFrame | None = None) -> Rows:
+        """`beside` comes back as the last part, with keys and times of the same types as the others'."""
+        if self.options:
+            return read(self.options, needs, self.files, beside)
+        rows = rows_of(self.frame, needs)
+        if beside is None:
+            return rows
+        piece = Piece(rows.frame.with_columns(pl.lit(self.label, pl.Categorical).alias(FILE)))
+        return assembled([piece], Files([]), needs, beside, rows.is_stored)
 
 
 def rows_of(frame: Frame, needs: Needs) -> Rows:

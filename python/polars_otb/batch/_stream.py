@@ -28,6 +28,11 @@ def unobserved(_: object) -> None:
     """The `Progress` of a job that nobody watches."""
 
 
+def expect(progress: Progress, rows: pl.LazyFrame) -> None:
+    """Shows the rows to come to a `Progress` that has an `expect` method, as a progress bar has."""
+    getattr(progress, "expect", unobserved)(rows)
+
+
 def row_bytes(schema: pl.Schema) -> int:
     return sum(8 if dtype.is_numeric() or dtype.is_temporal() else 16 for dtype in schema.values()) or 1
 

@@ -14,20 +14,11 @@ from typing import NoReturn
 
 import polars as pl
 
-from polars_otb.cli import _backtest, _learning, _reading
+from polars_otb.cli._commands import COMMANDS
 from polars_otb.cli._messages import one_line, say, with_flags
 from polars_otb.cli._parser import parser
 from polars_otb.io import DataWarning
 from polars_otb.io._replacing import discard_unfinished
-
-_COMMANDS = {
-    "backtest": _backtest.backtest,
-    "fit": _learning.fit,
-    "update": _learning.update,
-    "predict": _reading.predict,
-    "summary": _reading.summary,
-    "report": _reading.report,
-}
 
 
 def _run(arguments: Namespace) -> None:
@@ -35,10 +26,37 @@ def _run(arguments: Namespace) -> None:
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("ignore")
         warnings.simplefilter("always", DataWarning)
-        _COMMANDS[arguments.command](arguments)
+        COMMANDS[arguments.command](arguments)
     sys.stdout.flush()
     for message in dict.fromkeys(str(each.message) for each in caught):
         say(f"warning: {with_flags(message)}")
+
+
+def _status(error: BaseException, arguments: Namespace) -> int:
+    """Says what went wrong, and returns the exit status."""
+    if isinstance(error, BrokenPipeError):
+        return 141
+    if isinstance(error, KeyboardInterrupt):
+        say("interrupted")
+        return 128 + int(error.args[0] if error.args else signal.SIGINT)
+    known = isinstance(error, ValueError | OSError | ImportError | pl.exceptions.PolarsError)
+    say(
+        f"error: {'' if known else f'{type(error).__name__}: '}{with_flags(one_line(error), arguments.flags)}"
+    )
+    return 1
+
+
+def run(argv: list[str]) -> int:
+    """Runs the command within this process, and returns its exit status."""
+    try:
+        arguments = parser().parse_args(argv)
+    except SystemExit as ending:
+        return int(ending.code or 0)
+    try:
+        _run(arguments)
+    except Exception as error:
+        return _status(error, arguments)
+    return 0
 
 
 def _interrupt(number: int, _: object) -> NoReturn:
@@ -72,18 +90,7 @@ def main(argv: list[str] | None = None) -> NoReturn:
         except KeyboardInterrupt as interrupt:
             failures.insert(0, interrupt)
         discard_unfinished()
-    status = 0
-    for error in failures[:1]:
-        if isinstance(error, KeyboardInterrupt):
-            status, message = 128 + (error.args[0] if error.args else signal.SIGINT), "interrupted"
-        elif isinstance(error, BrokenPipeError):
-            status, message = 141, ""
-        else:
-            known = isinstance(error, ValueError | OSError | ImportError | pl.exceptions.PolarsError)
-            cause = with_flags(one_line(error), arguments.flags)
-            status, message = 1, f"error: {'' if known else f'{type(error).__name__}: '}{cause}"
-        if message:
-            say(message)
+    status = _status(failures[0], arguments) if failures else 0
     # Polars' threads may still be reading, and an orderly exit would wait for them.
     if status:
         os._exit(status)

@@ -1,92 +1,138 @@
-"""``otb predict``, ``otb summary`` and ``otb report``."""
+"""Each command: its arguments go to a job, and what the job says is printed."""
 
 from __future__ import annotations
 
 import dataclasses
+import importlib
 import sys
 from argparse import Namespace
-from pathlib import Path
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from typing import Any
 
-from polars_otb._summaries import summarise
-from polars_otb.batch._jobs import predictor
-from polars_otb.batch._runs import Run
-from polars_otb.batch._scoring import Scored, Scoring
-from polars_otb.batch._sources import needs_of
-from polars_otb.cli._files import client, data_of, destination, open_models, read_notes, spare
-from polars_otb.cli._history import History
-from polars_otb.cli._messages import counted, say
+import polars as pl
+
+from polars_otb import batch
+from polars_otb.batch._models import open_models
+from polars_otb.batch._serving import serve
+from polars_otb.batch._stream import row_count
+from polars_otb.batch._summaries import summarise
+from polars_otb.cli._messages import say
+from polars_otb.cli._parser import estimator_from
 from polars_otb.cli._progress import ProgressBar
-from polars_otb.cli._report import Report, report_of_models
 from polars_otb.cli._summary import FORMATS
-from polars_otb.io import DataError
-from polars_otb.io._reader import read
-from polars_otb.io._replacing import atomically, is_stream
+from polars_otb.estimators._estimator import Estimator
+from polars_otb.estimators._options import options_of
+from polars_otb.estimators._timing import DURATION, Delay
+from polars_otb.io import DataError, Files
+from polars_otb.io._errors import counted
+from polars_otb.io._replacing import is_stream
 from polars_otb.io._writer import for_terminal
 
 
-def predict(arguments: Namespace) -> None:
-    models, tallies = open_models(arguments.models), []
-    estimator = predictor(models.estimator)
-    output = estimator._output(arguments.value, arguments.q)
-    needs = needs_of(estimator, estimator._query_slots(output), models.by, [], models.first.texts)
-    with (
-        ProgressBar() as bar,
-        destination(arguments.output) as target,
-        client(arguments.scheduler) as executor,
-    ):
-        options, files = data_of(arguments)
-        spare(arguments.output, [*(file.path for file in files), Path(arguments.models)])
-        rows = read(options, dataclasses.replace(needs, others=target.other_columns), files)
-        bar.expect(rows.frame)
-
-        def observe(scored: Scored) -> None:
-            tallies.append(scored)
-            bar.advance(scored.rows)
-
-        name = arguments.name or estimator._PREDICTION
-        job = Scoring(estimator, models.by, output, name, rows.frame.collect_schema(), models.table)
-        scored = Run(executor, target.folder).predict(job, rows, observe)
-        target.write(scored)
-    total, unknown, nulls = (
-        sum(getattr(each, name) for each in tallies) for name in ("rows", "unknown", "nulls")
-    )
-    got, others = (
-        ("the population's prediction", nulls) if models.first.pooled else ("a null", nulls - unknown)
-    )
-    parts = [
-        f"wrote {counted(total, 'row')} to {arguments.output}",
-        f"{unknown:,} had no model for their segment and got {got}",
-    ]
-    say("; ".join([*parts, *[f"{others:,} got a null for missing inputs or an empty model"] * (others > 0)]))
+def _picked(arguments: Namespace, *names: str) -> dict[str, Any]:
+    return {name: getattr(arguments, name) for name in names}
 
 
-def summary(arguments: Namespace) -> None:
+def _files(arguments: Namespace, paths: list[str]) -> Files:
+    return Files(paths, **_picked(arguments, *(field.name for field in dataclasses.fields(Files)[1:])))
+
+
+def _client(address: str | None) -> AbstractContextManager[Any]:
+    if address is None:
+        return nullcontext()
+    try:
+        distributed = importlib.import_module("distributed")
+    except ImportError:
+        raise ImportError("--scheduler needs Dask; install polars-otb with its 'dask' extra") from None
+    connected: AbstractContextManager[Any] = distributed.Client(address, timeout=10, set_as_default=False)
+    return connected
+
+
+@contextmanager
+def _running(arguments: Namespace) -> Iterator[dict[str, Any]]:
+    """The arguments that every job over data takes."""
+    with ProgressBar() as bar, _client(arguments.scheduler) as executor:
+        yield {"frame": _files(arguments, arguments.data), "executor": executor, "progress": bar}
+
+
+def _delay(arguments: Namespace) -> Delay:
+    given: float | str | None = arguments.delay
+    unit = arguments.delay_unit
+    if unit and not (isinstance(given, str) and not DURATION.fullmatch(given)):
+        raise DataError("--delay-unit is for a --delay that names a column; leave it out")
+    if isinstance(given, float):
+        return int(given) if given.is_integer() else given
+    if given is None or DURATION.fullmatch(given):
+        return given
+    column = pl.col(given)
+    lengths: dict[str, Any] = {unit: column}
+    return pl.duration(**lengths).alias(given) if unit else column
+
+
+def _point_to_last(estimator: Estimator, order_by: list[str]) -> None:
+    if order_by and estimator._average != "last" and "average" in options_of(estimator._class()):
+        say(
+            "note: the model averages over all its past, as suits independent rows; "
+            "for a time series pass --average last"
+        )
+
+
+def _backtest(arguments: Namespace) -> None:
+    estimator = estimator_from(arguments)
+    options = _picked(arguments, "by", "order_by", "interval", "baseline", "delta", "q", "name", "report")
+    options |= {"delay": _delay(arguments), "pool": bool(arguments.pool), "output": arguments.value}
+    with _running(arguments) as shared:
+        found = batch.backtest(estimator=estimator, into=arguments.output, **options, **shared)
+    # Standard output may be taken by the table or the page.
+    is_taken = any(name and is_stream(name) for name in (arguments.output, arguments.report))
+    print(found, file=sys.stderr if is_taken else sys.stdout, flush=True)
+    if arguments.output:
+        say(f"wrote {counted(row_count(found.predictions), 'row')} to {arguments.output}")
+    if arguments.report:
+        say(f"wrote the report to {arguments.report}")
+    _point_to_last(estimator, arguments.order_by)
+
+
+def _fit(arguments: Namespace) -> None:
+    estimator, options = estimator_from(arguments), _picked(arguments, "by", "order_by", "pool")
+    with _running(arguments) as shared:
+        done = batch.update(arguments.output, estimator=estimator, afresh=True, **options, **shared)
+    say(str(done))
+    _point_to_last(estimator, arguments.order_by)
+
+
+def _update(arguments: Namespace) -> None:
+    options = _picked(arguments, "order_by", "experts", "skip_seen", "pool")
+    with _running(arguments) as shared:
+        done = batch.update(arguments.models, into=arguments.output, **options, **shared)
+    say(str(done))
+
+
+def _predict(arguments: Namespace) -> None:
+    options = _picked(arguments, "q", "name")
+    with _running(arguments) as shared:
+        done = serve(
+            path=arguments.models, into=arguments.output, output=arguments.value, **options, **shared
+        )
+    say(done)
+
+
+def _summary(arguments: Namespace) -> None:
     text = FORMATS[arguments.format](summarise(open_models(arguments.models), arguments.delta))
     sys.stdout.write(for_terminal(text) if sys.stdout.isatty() else text)
 
 
-def check_page_name(name: str) -> None:
-    if not is_stream(name) and Path(name).suffix.lower() in (
-        ".pdf",
-        ".csv",
-        ".json",
-        ".xlsx",
-        ".parquet",
-        ".docx",
-        ".png",
-    ):
-        raise DataError(f"cannot write {name}: the report is a web page; end its name with .html")
-
-
-def write_report(report: Report, draft: Path) -> None:
-    draft.write_text(report.render(), encoding="utf-8")
-
-
-def report(arguments: Namespace) -> None:
-    models = open_models(arguments.models)
-    spare(arguments.output, [Path(arguments.models)])
-    check_page_name(arguments.output)
-    history = History.of(read_notes(arguments.models))
-    with atomically(arguments.output) as draft:
-        write_report(report_of_models(models, arguments.delta, (history.first, history.latest)), draft)
+def _report(arguments: Namespace) -> None:
+    batch.report(arguments.models, arguments.output, delta=arguments.delta)
     say(f"wrote the report to {arguments.output}")
+
+
+COMMANDS: dict[str, Callable[[Namespace], None]] = {
+    "backtest": _backtest,
+    "fit": _fit,
+    "update": _update,
+    "predict": _predict,
+    "summary": _summary,
+    "report": _report,
+}

@@ -7,13 +7,13 @@ import shlex
 import sys
 from collections.abc import Container
 
-from polars_otb._options import options_of
-from polars_otb._stored import ESTIMATORS
+from polars_otb.estimators._options import options_of
+from polars_otb.estimators._stored import ESTIMATORS
 from polars_otb.io._errors import bare_message
 from polars_otb.io._writer import printable
 
 _ARGUMENTS = {name for cls in ESTIMATORS.values() for name in options_of(cls)} - {"by"}
-_ARGUMENTS |= {"order_by", "name", "q", "output", "interval", "pool"}
+_ARGUMENTS |= {"order_by", "name", "q", "output", "interval", "pool", "report"}
 _VALUE = r"'[^']*'|\([^()]*\)|[\w.+-]*\w|"
 #: Cures that only Python has, with the command's.
 _CURES = {
@@ -31,6 +31,7 @@ _CURES = {
     r"; start some, or wait for them with .*": "; start some",
     r"; pass the column that fit\(\) made": "",
     r"If the order is arbitrary use fit.*Interval\.": "Judge a time series with 'otb backtest'.",
+    r"skip_seen=True": "--skip-seen",
     r"needs bounds=\(lo, hi\)": "needs bounds (--bounds LO HI)",
     r"\bleave (\w+) out": r"leave \1= out",
 }
@@ -38,10 +39,6 @@ _CURES = {
 
 def say(message: str) -> None:
     print(f"otb: {printable(message)}", file=sys.stderr, flush=True)
-
-
-def counted(number: int, noun: str) -> str:
-    return f"{number:,} {noun}{'s' * (number != 1)}"
 
 
 def _flag(name: str, value: str) -> str:

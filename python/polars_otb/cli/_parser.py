@@ -8,11 +8,10 @@ import re
 from collections.abc import Iterator
 from typing import Any, NoReturn
 
-from polars_otb._estimator import Estimator
 from polars_otb._native import __version__
-from polars_otb._options import Option, number_or_column, options_of
-from polars_otb._predictor import Predictor
-from polars_otb._stored import ESTIMATORS
+from polars_otb.estimators._estimator import Estimator
+from polars_otb.estimators._options import Option, number_or_column, options_of
+from polars_otb.estimators._stored import ESTIMATORS
 from polars_otb.io._writer import printable
 
 _EXAMPLES = """\
@@ -121,12 +120,12 @@ def _add_delta(command: argparse.ArgumentParser) -> None:
 
 
 def _for_estimators(
-    command: argparse.ArgumentParser, base: type[Estimator]
+    command: argparse.ArgumentParser, *, must_predict: bool
 ) -> Iterator[argparse.ArgumentParser]:
-    """A subcommand for each estimator that derives from `base`."""
+    """A subcommand for each estimator."""
     estimators = command.add_subparsers(dest="estimator", required=True, metavar="ESTIMATOR")
     for name, cls in ESTIMATORS.items():
-        if not issubclass(cls, base):
+        if must_predict and not cls._PREDICTS:
             continue
         each = estimators.add_parser(
             name.lower(), help=cls._PURPOSE, description=f"For each segment, {cls._PURPOSE}."
@@ -186,10 +185,10 @@ def parser() -> argparse.ArgumentParser:
     backtest = commands.add_parser(
         "backtest", help="predict each row as the nightly job would have, and judge that"
     )
-    for command in _for_estimators(backtest, Predictor):
+    for command in _for_estimators(backtest, must_predict=True):
         _add_backtesting(command)
     for command in _for_estimators(
-        commands.add_parser("fit", help="fit a model for each segment"), Estimator
+        commands.add_parser("fit", help="fit a model for each segment"), must_predict=False
     ):
         command.add_argument(
             "-o", "--output", required=True, metavar="FILE", help="the models, best as Parquet"

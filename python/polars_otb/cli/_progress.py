@@ -41,7 +41,7 @@ class ProgressBar:
             self._total = max(row_count(rows), 1)
             self._draw()
 
-    def advance(self, rows: int) -> None:
+    def __call__(self, rows: int) -> None:
         self._done += rows
 
     def _keep_drawing(self) -> None:

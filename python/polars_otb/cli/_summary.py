@@ -7,9 +7,10 @@ from collections.abc import Callable
 import polars as pl
 import polars.selectors as cs
 
-from polars_otb._summaries import Summaries
+from polars_otb.batch._summaries import Summaries
 from polars_otb.cli._messages import with_flags
 from polars_otb.io._writer import defused, printable
+from polars_otb.report._terminal import aligned
 
 #: Past this many parameters a CSV has them as JSON in one cell, not in a column each.
 _WIDEST = 1000
@@ -45,17 +46,6 @@ def _csv(found: Summaries) -> str:
         )
         fields = fields.select(pl.exclude(found.parameters), *columns)
     return defused(_beside_keys(found, fields).lazy()).collect().write_csv()
-
-
-def aligned(table: pl.DataFrame) -> str:
-    """The table as lines for a terminal."""
-    cells = table.select(pl.all().cast(pl.String).fill_null("-"))
-    cells = pl.concat([pl.DataFrame({name: [name] for name in cells.columns}), cells])
-    cells = cells.select(pl.all().str.replace_all(r"[\p{Cc}\u202a-\u202e\u2066-\u2069]", "\ufffd"))
-    padded = (pl.nth(index).str.pad_end(pl.nth(index).str.len_chars().max()) for index in range(cells.width))
-    return str(
-        cells.select(pl.concat_str(padded, separator="  ").str.strip_chars_end().str.join("\n")).item()
-    )
 
 
 def _largest(parameters: str) -> pl.Expr:

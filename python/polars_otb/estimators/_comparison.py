@@ -7,11 +7,11 @@ from typing import Annotated, Any
 
 import polars as pl
 
-from polars_otb import _arguments as arguments
-from polars_otb import _options
-from polars_otb._arguments import Column, Model
-from polars_otb._estimator import Estimator
-from polars_otb._options import Option
+from polars_otb.estimators import _arguments as arguments
+from polars_otb.estimators import _options
+from polars_otb.estimators._arguments import Column, Model
+from polars_otb.estimators._estimator import Estimator
+from polars_otb.estimators._options import Option
 
 
 def _steps(name: str, value: Any) -> int | Column:
@@ -64,6 +64,7 @@ class Comparison(Estimator):
 
     _PURPOSE = "judge one forecast against another"
     _DOES = "compares two forecasts of"
+    _PREDICTS = False
     _INPUTS = ("forecast", "baseline", "by")
 
     @property
@@ -83,7 +84,7 @@ class Comparison(Estimator):
             raise ValueError("a Comparison is about the steps in their order; leave shuffle out")
         return super().fit(resume)
 
-    def path(self, delta: float = 0.05) -> pl.Expr:
+    def path(self, delta: float = 0.05) -> pl.Expr:  # type: ignore[override]
         """For each row, the summary of the steps before its own, without ``note``."""
         return self._over_rows("path", delay=1, delta=arguments.level("delta", delta)).alias("path")
 

@@ -8,11 +8,11 @@ from typing import Annotated, Any, Literal, TypeAlias
 
 import polars as pl
 
-from polars_otb import _arguments as arguments
-from polars_otb import _options
-from polars_otb._arguments import Model
-from polars_otb._options import Option
-from polars_otb._predictor import Learner
+from polars_otb.estimators import _arguments as arguments
+from polars_otb.estimators import _options
+from polars_otb.estimators._arguments import Model
+from polars_otb.estimators._estimator import Learner
+from polars_otb.estimators._options import Option
 
 Distribution: TypeAlias = Model | Mapping[Any, float] | Sequence[float]
 

@@ -1,230 +1,182 @@
-"""What every estimator shares: its description, and the verbs that make and read models."""
+"""The verbs that go through rows, and those that serve models."""
 
 from __future__ import annotations
 
-import dataclasses
-import json
-from collections.abc import Sequence
-from functools import cached_property
 from typing import Any, ClassVar
 
 import polars as pl
-from polars.plugins import register_plugin_function
 
-from polars_otb import _arguments as arguments
-from polars_otb import _native, _options
-from polars_otb._arguments import Column, Model
-from polars_otb._packing import Role, Slot, pack
-
-#: The core's word for an argument whose value comes with each group's rows.
-BY_GROUP = "by_group"
-#: The arguments that may be a column that is constant within a group, with the role of each of their parts.
-_CONSTANTS: dict[str, tuple[Role, ...]] = {
-    "bounds": ("lo", "hi"),
-    "quantile": ("quantile",),
-    "delay": ("horizon",),
-}
+from polars_otb.estimators import _arguments as arguments
+from polars_otb.estimators._arguments import Column, Model
+from polars_otb.estimators._base import Described
+from polars_otb.estimators._packing import Role, Slot, pack
+from polars_otb.estimators._timing import Delay, timing
 
 
-@dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Estimator:
+class Estimator(Described):
     """An immutable description of a learner. Its verbs return expressions."""
 
-    target: _options.Target
+    #: Whether it predicts something for each row.
+    _PREDICTS: ClassVar[bool] = True
 
-    #: What it does for each segment, for the command's help, and what a report says that its model does.
-    _PURPOSE: ClassVar[str]
-    _DOES: ClassVar[str]
-    #: The arguments that hold the input columns.
-    _INPUTS: ClassVar[tuple[str, ...]] = ()
-    #: Whether an input that the frame lacks abstains.
-    _ABSTAINS: ClassVar[bool] = False
-    #: Whether inputs may be text, and whether the target is a category.
-    _READS_TEXT: ClassVar[bool] = False
-    _CATEGORICAL: ClassVar[bool] = False
+    #: The default name of its predictions.
+    _PREDICTION: ClassVar[str] = "prediction"
+    #: The loss that it is scored with, unless it has an argument for that.
+    _LOSS: ClassVar[str] = "log"
+    #: The loss that suits its plain predictions.
+    _FORECAST_LOSS: ClassVar[str] = "squared"
 
-    def __post_init__(self) -> None:
-        defaults = {field.name: field.default for field in dataclasses.fields(self)}
-        for name, option in _options.options_of(self._class()).items():
-            value = getattr(self, name)
-            if value is None and defaults[name] is None:
-                continue
-            if option.choices:
-                arguments.choice(name, value, option.choices)
-            elif option.check:
-                object.__setattr__(self, name, option.check(name, value))
-        if isinstance(self.target, str) and self.target in (c for c in self._inputs if isinstance(c, str)):
-            raise ValueError(
-                f"the target '{self.target}' is among the {' and '.join(self._INPUTS)}, "
-                "which would leak it; exclude it"
-            )
-        self._average  # noqa: B018 - The core checks the arguments as it works this out.
+    def _output(self, output: str, q: float | None) -> Any:
+        """The core's form of `output` and `q`. Only a density has a choice."""
+        if not self._PREDICTS:
+            raise TypeError(f"a {type(self).__name__} predicts nothing; read its summary instead")
+        arguments.choice(f"{type(self).__name__}'s output", output, ("mean",))
+        if q is not None:
+            raise ValueError("q goes with Gaussian's output='quantile'; leave it out")
+        return output
 
-    @classmethod
-    def _class(cls) -> type[Estimator]:
-        """The library's own class, where this is a user's subclass of one."""
-        return next(each for each in cls.__mro__ if "_PURPOSE" in vars(each))
-
-    def _arguments(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in _options.options_of(self._class())}
-
-    def _identity(self) -> tuple[Any, ...]:
-        spec = self._spec_fields()
-        spec["settings"]["average"] = self._average
-        return spec, *(slot.expr.meta.serialize() for slot in self._slots)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, Estimator) and self._identity() == other._identity()
-
-    def __hash__(self) -> int:
-        return hash((self._class(), self._average, len(self._slots)))
-
-    def __repr__(self) -> str:
-        def show(value: Any) -> str:
-            if isinstance(value, tuple):
-                return f"[{', '.join([*map(show, value[:20]), *['...'] * (len(value) > 20)])}]"
-            return str(value) if isinstance(value, pl.Expr) else repr(value)
-
-        values = ((field, getattr(self, field.name)) for field in dataclasses.fields(self))
-        shown = (
-            f"{field.name}={show(value)}" if field.kw_only else show(value)
-            for field, value in values
-            if isinstance(value, pl.Expr) or value != field.default
-        )
-        return f"{type(self).__name__}({', '.join(shown)})"
-
-    @property
-    def _inputs(self) -> tuple[Column, ...]:
-        given = (getattr(self, name) for name in self._INPUTS)
-        return tuple(each for value in given if value is not None for each in arguments.columns("", value))
-
-    @property
-    def _time(self) -> Column | None:
-        """The column that its rows must be sorted by, if it has one."""
-        return None
-
-    def _constants(self, name: str) -> list[Slot]:
-        """The slots of an argument that may be constant within a group, if it is given as columns."""
-        value = getattr(self, name, None)
-        parts = value if isinstance(value, tuple) else (value,)
-        if not any(isinstance(part, str | pl.Expr) for part in parts):
-            return []
-        open_sides = (-float("inf"), float("inf"))
-        return [
-            Slot(role, part if isinstance(part, str | pl.Expr) else pl.lit(side if part is None else part))
-            for role, part, side in zip(_CONSTANTS[name], parts, open_sides, strict=False)
-        ]
-
-    @cached_property
-    def _slots(self) -> list[Slot]:
-        weight = getattr(self, "sample_weight", None)
-        return [
-            Slot("target", self.target),
-            *(Slot("input", each) for each in self._inputs),
-            *([] if weight is None else [Slot("weight", weight)]),
-            *(slot for name in _CONSTANTS for slot in self._constants(name)),
-        ]
-
-    @cached_property
-    def _lenient_slots(self) -> list[Slot]:
-        """The slots for a stored model, whose columns a later frame may no longer have."""
-
-        def may_lack(slot: Slot) -> bool:
-            is_name = isinstance(slot.value, str) and arguments.name(slot.value) is not None
-            return self._ABSTAINS and slot.role == "input" and is_name
-
-        return [dataclasses.replace(slot, optional=True) if may_lack(slot) else slot for slot in self._slots]
-
-    def _spec_fields(self) -> dict[str, Any]:
-        """The arguments under the core's names."""
-        settings = {name: value for name, value in self._arguments().items() if value is not None}
-        for name in ("target", *self._INPUTS):
-            settings.pop(name, None)
-        if settings.pop("sample_weight", None) is not None:
-            settings["weighted"] = True
-        settings |= {name: BY_GROUP for name in _CONSTANTS if self._constants(name)}
-        return {"kind": self._class().__name__, "settings": settings}
-
-    @cached_property
-    def _spec(self) -> str:
-        return json.dumps(self._spec_fields())
-
-    @cached_property
-    def _average(self) -> str:
-        return _native.check_spec(self._spec, running=False)
-
-    def _require_horizon(self) -> None:
-        _native.check_spec(self._spec, running=True)
-
-    def _call(self, slots: Sequence[Slot] | None = None, **options: Any) -> str:
-        options["slots"] = [slot.described for slot in (self._slots if slots is None else slots)]
-        return f'{{"spec": {self._spec}, {json.dumps(options)[1:]}'
-
-    def _plugin(self, function: str, args: list[pl.Expr], call: str, **flags: Any) -> pl.Expr:
-        return register_plugin_function(
-            plugin_path=_native.__file__, function_name=function, args=args, kwargs={"call": call}, **flags
-        )
-
-    def _over_rows(
-        self,
-        function: str,
-        extra: Sequence[Slot] = (),
-        resume: Model | None = None,
-        *,
-        scalar: bool = False,
-        **options: Any,
-    ) -> pl.Expr:
-        """A call that learns a group's rows."""
-        slots, constants = [*(self._slots if resume is None else self._lenient_slots), *extra], []
-        if resume is not None:
+    def _running(self, function: str, delay: Delay, by: Column | None, **options: Any) -> pl.Expr:
+        if "window" not in options:
             self._require_horizon()
-            stored = arguments.model(resume)
-            # A constant stays outside the Struct, where it would vanish with an empty group's rows.
-            if stored.meta.is_literal():
-                constants.append(stored)
-            else:
-                slots.append(Slot("model", stored))
-        packed = pack(slots)
-        return self._plugin(
-            function, [packed, *constants], self._call(slots, **options), returns_scalar=scalar
-        )
+        slots, options["delay"] = timing(delay, by)
+        return self._over_rows(function, slots, **options).alias(self._PREDICTION)
 
-    def fit(self, resume: Model | None = None, shuffle: bool = False) -> pl.Expr:
-        """The model of a group's rows, as a versioned Binary value.
+    def _reads_target(self, output: Any) -> bool:
+        """Whether a prediction is evaluated at the row's target, and so is no forecast of it."""
+        return self._CATEGORICAL or output in ("density", "log_density", "cdf")
+
+    def _unread(self, output: Any) -> tuple[Role, ...]:
+        """The roles that a stored model does without."""
+        unread: tuple[Role, ...] = ("weight", "lo", "hi", "quantile")
+        return unread if self._reads_target(output) else ("target", *unread)
+
+    def _query_slots(self, output: Any) -> list[Slot]:
+        return [slot for slot in self._lenient_slots if slot.role not in self._unread(output)]
+
+    def _queries(self, output: Any) -> pl.Expr:
+        return pack(self._lenient_slots, without=self._unread(output))
+
+    def online(
+        self,
+        *,
+        delay: Delay = None,
+        by: Column | None = None,
+        output: str = "mean",
+        q: float | None = None,
+        resume: Model | None = None,
+    ) -> pl.Expr:
+        """The online learner's prediction for each row, from the rows before it.
 
         Parameters
         ----------
+        delay
+            Without `by`, row t is predicted from the rows up to t - delay (default 1). With `by`,
+            a label is used once this long has passed: a duration such as ``"2d"`` for a temporal
+            column, a number for a numeric one. It may be an expression that is constant within a
+            group: a number, or a Duration for a temporal `by`.
+        by
+            A time column, ascending within each group. Rows with equal times never see each
+            other's labels.
+        output, q
+            For `Gaussian`: ``"mean"``, ``"density"``, ``"log_density"``, ``"cdf"``, or
+            ``"quantile"`` at level `q`.
         resume
-            A model to go on from: bytes, or a column that is constant within each group. A null
-            starts afresh. The result has the bytes of one fit on all the rows. Experts, levels and
-            categories that the model lacks join it.
-        shuffle
-            Learn the rows in an order drawn from the estimator's `seed` and the rows themselves,
-            for rows that are sorted by something that does not matter.
+            A model to go on from, as for `fit`. All of its labels count as known.
 
         Examples
         --------
-        >>> df = pl.DataFrame({"y": [1, 2, 3, 4], "a": [1, 2, 3, 4], "b": [5, 6, 7, 8]})
-        >>> blend = otb.Mixture("y", ["a", "b"])
-        >>> model = df.select(blend.fit()).item()
-        >>> pl.DataFrame({"a": [10], "b": [18]}).select(blend.predict(model)).item()
-        11.0
+        >>> df = pl.DataFrame({"y": [1, 2, 3], "a": [1, 2, 3], "b": [5, 6, 7]})
+        >>> df.select(otb.Mixture("y", ["a", "b"]).online()).to_series().to_list()
+        [3.0, 2.0, 3.0]
         """
-        # Plain columns all have the group's length, so the groups can go to the plugin in one call.
-        if (
-            resume is None
-            and not shuffle
-            and all(slot.expr.meta.is_column_selection() for slot in self._slots)
-        ):
-            lists = pack(self._slots, as_lists=True)
-            return self._plugin("fit_groups", [lists], self._call(), is_elementwise=True).alias("model")
-        return self._over_rows("fit", resume=resume, scalar=True, shuffle=bool(shuffle)).alias("model")
+        return self._running("online", delay, by, resume=resume, output=self._output(output, q))
 
-    def summary(self, model: Model, delta: float = 0.05) -> pl.Expr:
-        """The model's losses, bounds, note and parameters, as a Struct.
+    def averaged(
+        self, *, delay: Delay = None, by: Column | None = None, output: str = "mean", q: float | None = None
+    ) -> pl.Expr:
+        """What `fit` on the rows before each row predicts for it; null until one is learned.
 
-        Each bound holds with probability 1 - `delta` on its own, under the assumptions that the
-        manual gives for it. A bound that no proof covers is null, and ``note`` says why.
+        The parameters are those of `online`.
         """
-        call = self._call(delta=arguments.level("delta", delta))
-        return self._plugin("summary", [arguments.model(model)], call, is_elementwise=True).alias("summary")
+        return self._running("online", delay, by, served=True, output=self._output(output, q))
+
+    def rolling(
+        self,
+        window_size: int,
+        min_samples: int | None = None,
+        every: int = 1,
+        *,
+        delay: Delay = None,
+        by: Column | None = None,
+        output: str = "mean",
+        q: float | None = None,
+    ) -> pl.Expr:
+        """What `fit` on the `window_size` rows before each row predicts for it.
+
+        Parameters
+        ----------
+        window_size
+            The rows in a window, counting those with nulls.
+        min_samples
+            The usable rows that a window needs. By default a window needs only to be full.
+        every
+            Fit at the first row that can have a prediction and at every `every`-th row after it.
+            The rows between use the latest fit.
+        delay, by, output, q
+            As for `online`. The window ends at the last row whose label has arrived.
+        """
+        size = arguments.whole("window_size", window_size, 1)
+        least = None if min_samples is None else arguments.whole("min_samples", min_samples, 1)
+        if least is not None and least > size:
+            raise ValueError(f"min_samples={least} can never be met by window_size={size}; lower it")
+        window = {"size": size, "min_samples": least, "every": arguments.whole("every", every, 1)}
+        return self._running("online", delay, by, window=window, output=self._output(output, q))
+
+    def path(self, *, delay: Delay = None, by: Column | None = None) -> pl.Expr:
+        """The weights, coefficients or probabilities behind each of `online`'s predictions.
+
+        Returns
+        -------
+        Expr
+            A Struct with a field for each expert, feature or category. A text feature's field
+            holds the coefficient of the row's own level.
+        """
+        return self._running("path", delay, by).alias("path")
+
+    def predict(self, model: Model, *, output: str = "mean", q: float | None = None) -> pl.Expr:
+        """The model's prediction for each row; null for a null model or one that learned no row.
+
+        Parameters
+        ----------
+        model
+            A column of models, as a name or an expression, or one model's bytes.
+        output, q
+            As for `online`.
+        """
+        wanted = self._output(output, q)
+        args, call = (
+            [self._queries(wanted), arguments.model(model)],
+            self._call(self._lenient_slots, output=wanted),
+        )
+        return self._plugin("predict", args, call, is_elementwise=True).alias(self._PREDICTION)
+
+
+class Learner(Estimator):
+    """An estimator with weights, coefficients or probabilities of its own."""
+
+    def pool(self, model: Model) -> pl.Expr:
+        """Each of a column's models, shrunk towards what the segments share. It reads no data.
+
+        A null gets the population's model. A `Mixture` with rows of its own is left as it is. Pooling
+        twice is pooling once, and a pooled model resumes.
+
+        Examples
+        --------
+        >>> rows = pl.DataFrame({"g": [1, 1, 1, 2, 2, 2, 3], "x": [0, 1, 2, 0, 1, 2, 0]})
+        >>> rows = rows.with_columns(y=2 * pl.col("x") + pl.col("g"))
+        >>> line = otb.Linear("y", "x")
+        >>> models = rows.group_by("g").agg(line.fit()).with_columns(line.pool("model"))
+        >>> round(models.filter(g=3).with_columns(x=1).select(line.predict("model")).item(), 1)
+        5.0
+        """
+        return self._plugin("pool", [arguments.model(model)], self._call()).alias("model")

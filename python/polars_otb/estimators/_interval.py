@@ -5,15 +5,15 @@ from __future__ import annotations
 from dataclasses import KW_ONLY, dataclass
 from typing import Annotated, Literal
 
-from polars_otb import _arguments as arguments
-from polars_otb import _options
-from polars_otb._arguments import Column
-from polars_otb._options import Option
-from polars_otb._predictor import Predictor
+from polars_otb.estimators import _arguments as arguments
+from polars_otb.estimators import _options
+from polars_otb.estimators._arguments import Column
+from polars_otb.estimators._estimator import Estimator
+from polars_otb.estimators._options import Option
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Interval(Predictor):
+class Interval(Estimator):
     """An interval around a forecast, from the ranks of its past errors.
 
     Each predicting verb gives a Struct of ``lower`` and ``upper``, which are null until there are

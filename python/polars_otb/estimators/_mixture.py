@@ -8,12 +8,12 @@ from typing import Annotated, Any, Literal
 
 import polars as pl
 
-from polars_otb import _arguments as arguments
-from polars_otb import _options
-from polars_otb._arguments import Column, Columns
-from polars_otb._options import Option
-from polars_otb._predictor import Learner
-from polars_otb._timing import Delay
+from polars_otb.estimators import _arguments as arguments
+from polars_otb.estimators import _options
+from polars_otb.estimators._arguments import Column, Columns
+from polars_otb.estimators._estimator import Learner
+from polars_otb.estimators._options import Option
+from polars_otb.estimators._timing import Delay
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -9,8 +9,8 @@ from collections.abc import Callable
 from functools import cache, partial
 from typing import Annotated, Any, Literal, TypeAlias
 
-from polars_otb import _arguments as arguments
-from polars_otb._arguments import Bounds, Column
+from polars_otb.estimators import _arguments as arguments
+from polars_otb.estimators._arguments import Bounds, Column
 
 
 @dataclasses.dataclass(frozen=True)

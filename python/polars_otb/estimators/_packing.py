@@ -10,9 +10,9 @@ from typing import Any, Literal, TypeAlias
 
 import polars as pl
 
-from polars_otb import _arguments as arguments
-from polars_otb import _lineage as lineage
-from polars_otb._arguments import Column
+from polars_otb.estimators import _arguments as arguments
+from polars_otb.estimators import _lineage as lineage
+from polars_otb.estimators._arguments import Column
 
 Role: TypeAlias = Literal[
     "target",
@@ -34,7 +34,7 @@ _TRACED = ("target", "input", "weight", "lo", "hi", "quantile")
 
 @dataclass(frozen=True, eq=False)
 class Slot:
-    """One column argument. `src/call.rs` has its other half."""
+    """One column argument. `src/ffi/call.rs` has its other half."""
 
     role: Role
     value: Column

@@ -5,11 +5,11 @@ from __future__ import annotations
 from dataclasses import KW_ONLY, dataclass
 from typing import Annotated, Any, Literal
 
-from polars_otb import _arguments as arguments
-from polars_otb import _options
-from polars_otb._arguments import Columns
-from polars_otb._options import Option
-from polars_otb._predictor import Learner
+from polars_otb.estimators import _arguments as arguments
+from polars_otb.estimators import _options
+from polars_otb.estimators._arguments import Columns
+from polars_otb.estimators._estimator import Learner
+from polars_otb.estimators._options import Option
 
 
 @dataclass(frozen=True, eq=False, repr=False)

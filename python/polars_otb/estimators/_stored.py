@@ -11,13 +11,14 @@ from typing import Any
 import polars as pl
 
 from polars_otb import _native
-from polars_otb._comparison import Comparison
-from polars_otb._discrete import Discrete
-from polars_otb._estimator import BY_GROUP, Estimator
-from polars_otb._interval import Interval
-from polars_otb._mixture import Mixture
-from polars_otb._options import options_of
-from polars_otb._regression import Gaussian, Linear, Logistic
+from polars_otb.estimators._base import BY_GROUP
+from polars_otb.estimators._comparison import Comparison
+from polars_otb.estimators._discrete import Discrete
+from polars_otb.estimators._estimator import Estimator
+from polars_otb.estimators._interval import Interval
+from polars_otb.estimators._mixture import Mixture
+from polars_otb.estimators._options import options_of
+from polars_otb.estimators._regression import Gaussian, Linear, Logistic
 
 ESTIMATORS: dict[str, type[Estimator]] = {
     cls.__name__: cls for cls in (Mixture, Discrete, Linear, Logistic, Gaussian, Comparison, Interval)

@@ -8,9 +8,9 @@ from typing import TypeAlias
 
 import polars as pl
 
-from polars_otb import _arguments as arguments
-from polars_otb._arguments import Column
-from polars_otb._packing import Slot
+from polars_otb.estimators import _arguments as arguments
+from polars_otb.estimators._arguments import Column
+from polars_otb.estimators._packing import Slot
 
 Delay: TypeAlias = int | float | str | timedelta | pl.Expr | None
 

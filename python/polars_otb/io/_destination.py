@@ -1,42 +1,22 @@
-"""The files, folders and cluster that a command's arguments name."""
+"""Where a job's result goes, and the notes that are kept beside models."""
 
 from __future__ import annotations
 
-import dataclasses
-import importlib
-from argparse import Namespace
-from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+import os
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, Literal
+from typing import Literal
 
 import polars as pl
 
-from polars_otb.batch._models import Models, read_models
-from polars_otb.io import DataError, Files
-from polars_otb.io._listing import File, find
+from polars_otb.io._errors import DataError, warn
 from polars_otb.io._replacing import NOTES, atomically, is_stream, whole_folder
+from polars_otb.io._request import Location
 from polars_otb.io._writer import Output
 
 _NOTES_KEY = "polars_otb"
-
-
-def data_of(arguments: Namespace) -> tuple[Files, list[File]]:
-    options = Files(
-        arguments.data,
-        **{field.name: getattr(arguments, field.name) for field in dataclasses.fields(Files)[1:]},
-    )
-    return options, find(options.patterns)
-
-
-def open_models(path: str) -> Models:
-    try:
-        return read_models(path)
-    except (DataError, pl.exceptions.PolarsError) as error:
-        if str(error) == f"{path}: no such file":
-            raise
-        raise DataError(f"{path} is not a models file: {str(error).removeprefix(f'{path}: ')}") from None
 
 
 def read_notes(path: str) -> str | None:
@@ -52,7 +32,8 @@ def read_notes(path: str) -> str | None:
         return None
 
 
-def spare(output: str | None, inputs: list[Path | None]) -> None:
+def spare(output: str | None, inputs: Iterable[Path | None]) -> None:
+    """Refuses an output that would replace one of the job's inputs."""
     if output is None or is_stream(output) or not Path(output).exists():
         return
     target = Path(output).resolve()
@@ -87,9 +68,9 @@ class Destination:
 
 
 @contextmanager
-def destination(name: str) -> Iterator[Destination]:
+def destination(name: str, *, is_folder: bool = False) -> Iterator[Destination]:
     """It is checked now, and takes its place when the block ends without an error."""
-    if name.endswith("/") or Path(name, "part-00000.parquet").exists():
+    if is_folder or name.endswith("/") or Path(name, "part-00000.parquet").exists():
         with whole_folder(name) as (draft, _):
             yield Destination(draft, None)
     else:
@@ -98,12 +79,32 @@ def destination(name: str) -> Iterator[Destination]:
             yield Destination(draft, output)
 
 
-def client(address: str | None) -> AbstractContextManager[Any]:
-    if address is None:
-        return nullcontext()
-    try:
-        distributed = importlib.import_module("distributed")
-    except ImportError:
-        raise ImportError("--scheduler needs Dask; install polars-otb with its 'dask' extra") from None
-    connected: AbstractContextManager[Any] = distributed.Client(address, timeout=10, set_as_default=False)
-    return connected
+def attach_notes(models: pl.DataFrame, notes: str) -> None:
+    """Lets `write` and later jobs find what this very table remembers."""
+    vars(models)[_NOTES_KEY] = notes
+
+
+def attached_notes(models: object) -> str | None:
+    return vars(models).get(_NOTES_KEY) if isinstance(models, pl.DataFrame) else None
+
+
+def write(frame: pl.DataFrame | pl.LazyFrame, destination: Location) -> None:
+    """Writes a table whole or not at all, in the format of the destination's ending.
+
+    The endings are ``.parquet``, ``.arrow``, ``.csv``, ``.tsv``, ``.jsonl``, ``.json`` and ``.xlsx``,
+    which ``.gz``, ``.bz2``, ``.xz`` or ``.zip`` may follow. Any other name gets Parquet, and ``"-"``
+    or another stream gets CSV.
+
+    Models keep their memory of the rows that they have learned.
+    """
+    output, notes = Output.of(destination), attached_notes(frame)
+    if notes is None and frame.collect_schema().get("model") == pl.Binary:
+        notes = read_notes(os.fspath(destination))
+        if notes is not None:
+            warn(
+                f"{os.fspath(destination)} keeps its memory of learned rows, which lacks any "
+                "that these models learned elsewhere; "
+                "use otb.batch.update(), or remove the file first to start afresh"
+            )
+    with atomically(output.destination) as draft:
+        Destination(draft, output).write(frame.lazy(), notes)

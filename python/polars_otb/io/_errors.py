@@ -30,3 +30,7 @@ def bare_message(error: BaseException) -> str:
     """Polars wraps a message in its own words, and follows it with the query plan."""
     message = str(error).strip().split("\n\n")[0] or type(error).__name__
     return re.sub(r"^.*(failed with message: |DataError: )", "", message, flags=re.DOTALL)
+
+
+def counted(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'s' * (number != 1)}"

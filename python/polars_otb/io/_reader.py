@@ -134,7 +134,15 @@ def read(
     accept_any_time_zone()
     with _blamed_on(None):
         files = find(options.patterns) if files is None else files
-        pieces, is_local = list(_pieces(files, options, needs)), all(file.path for file in files)
+        pieces = list(_pieces(files, options, needs))
+    return assembled(pieces, options, needs, beside, all(file.path for file in files))
+
+
+def assembled(
+    pieces: list[Piece], options: Files, needs: Needs, beside: pl.DataFrame | None, is_local: bool
+) -> Rows:
+    """The pieces, and then `beside`, with one schema and with their times made comparable."""
+    with _blamed_on(None):
         frames = [piece.rows.lazy() for piece in pieces]
         if beside is not None:
             frames.append(beside.lazy().with_columns(pl.lit("the models", pl.Categorical).alias(FILE)))

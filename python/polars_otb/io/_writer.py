@@ -19,7 +19,7 @@ import polars as pl
 import polars.selectors as cs
 
 from polars_otb.io._errors import DataError
-from polars_otb.io._replacing import atomically, is_stream, is_terminal
+from polars_otb.io._replacing import is_stream, is_terminal
 from polars_otb.io._request import Location
 from polars_otb.io._scratch import scratch_file
 
@@ -171,15 +171,3 @@ class Output:
             with zipfile.ZipFile(draft, "w", zipfile.ZIP_DEFLATED) as archive:
                 archive.write(plain, member if member.suffix else f"{member}.csv")
         plain.unlink()
-
-
-def write(frame: pl.DataFrame | pl.LazyFrame, destination: Location) -> None:
-    """Writes a table whole or not at all, in the format of the destination's ending.
-
-    The endings are ``.parquet``, ``.arrow``, ``.csv``, ``.tsv``, ``.jsonl``, ``.json`` and ``.xlsx``,
-    which ``.gz``, ``.bz2``, ``.xz`` or ``.zip`` may follow. Any other name gets Parquet, and ``"-"``
-    or another stream gets CSV.
-    """
-    output = Output.of(destination)
-    with atomically(output.destination) as draft:
-        output.fill(draft, frame.lazy())

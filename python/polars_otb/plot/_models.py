@@ -6,13 +6,13 @@ from typing import TYPE_CHECKING, Any, cast
 
 import polars as pl
 
-from polars_otb import _arguments as arguments
-from polars_otb._arguments import Column
-from polars_otb._discrete import Discrete
-from polars_otb._regression import Gaussian
-from polars_otb._stored import estimator_of
-from polars_otb._summaries import summarise
 from polars_otb.batch._models import read_models
+from polars_otb.batch._summaries import summarise
+from polars_otb.estimators import _arguments as arguments
+from polars_otb.estimators._arguments import Column
+from polars_otb.estimators._discrete import Discrete
+from polars_otb.estimators._regression import Gaussian
+from polars_otb.estimators._stored import estimator_of
 from polars_otb.plot._style import COLOURS, GREY, POINTS, SIZE, library
 
 if TYPE_CHECKING:

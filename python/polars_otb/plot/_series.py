@@ -6,16 +6,16 @@ from typing import TYPE_CHECKING, Any, cast
 
 import polars as pl
 
-from polars_otb import _arguments as arguments
-from polars_otb._arguments import Column
-from polars_otb._comparison import Comparison
-from polars_otb._discrete import Discrete
-from polars_otb._interval import Interval
-from polars_otb._losses import SMOOTHING, loss_of
-from polars_otb._mixture import Mixture
-from polars_otb._packing import Role, pack
-from polars_otb._predictor import Predictor
-from polars_otb._timing import Delay
+from polars_otb.estimators import _arguments as arguments
+from polars_otb.estimators._arguments import Column
+from polars_otb.estimators._comparison import Comparison
+from polars_otb.estimators._discrete import Discrete
+from polars_otb.estimators._estimator import Estimator
+from polars_otb.estimators._interval import Interval
+from polars_otb.estimators._losses import SMOOTHING, loss_of
+from polars_otb.estimators._mixture import Mixture
+from polars_otb.estimators._packing import Role, pack
+from polars_otb.estimators._timing import Delay
 from polars_otb.io._errors import listed
 from polars_otb.plot._style import COLOURS, POINTS, SIZE, coloured, library, x_axis
 
@@ -84,7 +84,7 @@ def _coefficient_axis(long: pl.DataFrame) -> Any:
 
 def weights(
     frame: pl.DataFrame | pl.LazyFrame,
-    estimator: Predictor,
+    estimator: Estimator,
     *,
     x: Column | None = None,
     delay: Delay = None,

@@ -7,8 +7,8 @@ from typing import Any
 
 import polars as pl
 
-from polars_otb import _arguments as arguments
-from polars_otb._arguments import Column
+from polars_otb.estimators import _arguments as arguments
+from polars_otb.estimators._arguments import Column
 
 POINTS = 300
 SIZE = {"width": 560, "height": 300}

@@ -1,0 +1,59 @@
+"""Scores files into a file, and says what became of the rows."""
+
+from __future__ import annotations
+
+import dataclasses
+from pathlib import Path
+from typing import Any
+
+from polars_otb.batch._jobs import predictor
+from polars_otb.batch._models import open_models
+from polars_otb.batch._runs import Run
+from polars_otb.batch._scoring import Scored, Scoring
+from polars_otb.batch._sources import Frame, Source, needs_of
+from polars_otb.batch._stream import Progress, expect
+from polars_otb.io._destination import destination, spare
+from polars_otb.io._errors import counted
+
+
+def serve(
+    frame: Frame,
+    path: str,
+    into: str,
+    *,
+    output: str,
+    q: float | None,
+    name: str | None,
+    executor: Any,
+    progress: Progress,
+) -> str:
+    """`predict` and `otb.io.write` in one, so that a text file's other cells pass through unchanged."""
+    models, source, tallies = open_models(path), Source(frame), []
+    estimator = predictor(models.estimator)
+    wanted = estimator._output(output, q)
+    needs = needs_of(estimator, estimator._query_slots(wanted), models.by, [], models.first.texts)
+
+    def observe(scored: Scored) -> None:
+        tallies.append(scored)
+        progress(scored.rows)
+
+    with destination(into) as target:
+        spare(into, [*source.paths, Path(path)])
+        rows = source.rows(dataclasses.replace(needs, others=target.other_columns))
+        expect(progress, rows.frame)
+        schema = rows.frame.collect_schema()
+        job = Scoring(estimator, models.by, wanted, name or estimator._PREDICTION, schema, models.table)
+        target.write(Run(executor, target.folder).predict(job, rows, observe))
+    total, unknown, nulls = (
+        sum(getattr(each, name) for each in tallies) for name in ("rows", "unknown", "nulls")
+    )
+    got, others = (
+        ("the population's prediction", nulls) if models.first.pooled else ("a null", nulls - unknown)
+    )
+    parts = [
+        f"wrote {counted(total, 'row')} to {into}",
+        f"{unknown:,} had no model for their segment and got {got}",
+    ]
+    return "; ".join(
+        [*parts, *[f"{others:,} got a null for missing inputs or an empty model"] * (others > 0)]
+    )

@@ -1,0 +1,1 @@
+"""The estimators, as expressions. The package's top level exports them."""

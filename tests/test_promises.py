@@ -1,0 +1,110 @@
+"""Programs that were written against a release keep working, and the layers keep their order."""
+
+import json
+import pickle
+import re
+from pathlib import Path
+
+import polars as pl
+import polars_otb as otb
+import pytest
+from fixtures.write_signatures import signatures
+from mypy import api as mypy
+
+ROOT = Path(__file__).parents[1]
+FIXTURES = ROOT / "tests/fixtures"
+
+
+@pytest.mark.parametrize("release", ["v1", "v2"])
+def test_every_released_name_takes_the_calls_that_it_took(release):
+    released, today = json.loads((FIXTURES / f"signatures-{release}.json").read_text()), signatures()
+    assert len(released) > 50 and set(released) - set(today) == set()
+    for name, before in released.items():
+        now = today[name]
+        if before is None or name == "Estimator":
+            continue
+        positional = [each[0] for each in before if each[1] == "POSITIONAL_OR_KEYWORD"]
+        assert [each[0] for each in now if each[1] == "POSITIONAL_OR_KEYWORD"][
+            : len(positional)
+        ] == positional, name
+        defaults, known = {each[0]: each[2] for each in now}, {each[0] for each in before}
+        assert known <= set(defaults), name
+        assert all(defaults[each] is not None for each, _, default in before if default is not None), name
+        assert all(default is not None for each, default in defaults.items() if each not in known), name
+
+
+PROGRAM = """
+import polars as pl
+import polars_otb as otb
+
+def verbs(estimator: otb.Estimator) -> list[pl.Expr]:
+    running = [estimator.online(), estimator.averaged(), estimator.rolling(2), estimator.path(delay=2)]
+    return [*running, estimator.predict(estimator.fit())]
+
+rows = pl.DataFrame({"y": [1.0, 2, 3], "a": [1.0, 2, 4]})
+line = otb.estimator_of(rows.select(otb.Linear("y", "a").fit()).item())
+shapes = [rows.select(verb).height for verb in verbs(line)]
+"""
+
+
+def test_the_verbs_work_and_type_check_on_the_base_class():
+    names = {}
+    exec(PROGRAM, names)
+    assert names["shapes"] == [3] * 5
+    said, _, status = mypy.run(
+        ["--strict", "--config-file=", f"--cache-dir={ROOT / '.mypy_cache'}", "-c", PROGRAM]
+    )
+    assert status == 0, said
+
+
+def test_pickled_estimators_open():
+    rows = pl.DataFrame({"y": [1, 2, 1], "a": [1.0, 2, 3], "b": 0.0})
+    for estimator in pickle.loads((FIXTURES / "estimators-v2.pickle").read_bytes()):
+        assert isinstance(estimator, otb.Estimator)
+        assert rows.select(estimator.summary(estimator.fit())).item()["n"] == 3
+
+
+LAYERS = {
+    "error": 0,
+    "math": 1,
+    "data": 2,
+    "spec": 3,
+    "engine": 4,
+    "certificate": 4,
+    "format": 4,
+    "estimators": 5,
+}
+#: A description holds an estimator and is stored in a model, and version 1 names each estimator's state.
+EXCEPTIONS = {
+    ("spec/description.rs", "engine"),
+    ("spec/description.rs", "format"),
+    ("spec/description.rs", "estimators"),
+}
+EXCEPTIONS |= {("spec/task.rs", "engine"), ("format/v1.rs", "estimators")}
+
+
+def test_the_core_s_imports_run_one_way():
+    source = ROOT / "crates/otb-core/src"
+    exports = re.findall(r"pub use (\w+)::([^;]+);", (source / "lib.rs").read_text())
+    home = {name: layer for layer, names in exports for name in re.findall(r"\w+", names)} | {
+        each: each for each in LAYERS
+    }
+    upward = set()
+    for path in source.glob("*/**/*.rs"):
+        name, code = path.relative_to(source), re.sub(r"//.*|(?s:#\[cfg\(test\)\].*)", "", path.read_text())
+        used = {
+            home[each]
+            for names in re.findall(r"crate::(\{[^}]*|\w+)", code)
+            for each in re.findall(r"\w+", names)
+        }
+        upward |= {(name.as_posix(), layer) for layer in used if LAYERS[layer] > LAYERS[name.parts[0]]}
+    assert upward == EXCEPTIONS
+
+
+def test_the_package_s_imports_run_one_way():
+    order = ["estimators", "io", "report", "batch", "plot", "cli"]
+    for at, folder in enumerate(order):
+        code = "".join(path.read_text() for path in (ROOT / "python/polars_otb" / folder).glob("*.py"))
+        assert code and set(re.findall(r"from polars_otb(?:\.| import )(\w+)", code)).isdisjoint(
+            order[at + 1 :]
+        ), folder
