@@ -1,12 +1,14 @@
 //! The Polars plugin: Arrow columns in, a call to the core, an Arrow column out.
 
 mod batch;
+mod ensemble;
 mod expressions;
 mod ffi;
 mod input;
 mod output;
 
 use otb_core::estimators::discrete;
+use otb_core::estimators::ensemble::Ensemble;
 use otb_core::{Column, Model};
 use pyo3::prelude::*;
 use serde_json::json;
@@ -22,6 +24,9 @@ static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 #[pyfunction]
 fn check_spec(spec: &str, running: bool) -> Result<String> {
     let spec: Spec = serde_json::from_str(spec)?;
+    if spec.kind == "Ensemble" {
+        return ensemble::new(&spec).map(|_| "last".into());
+    }
     let estimator = input::prepared::estimator(&spec)?;
     estimator.check()?;
     if running {
@@ -35,6 +40,9 @@ fn check_spec(spec: &str, running: bool) -> Result<String> {
 /// The description that a stored model carries, as JSON.
 #[pyfunction]
 fn describe(model: &[u8]) -> Result<String> {
+    if Ensemble::is_stored_in(model) {
+        return ensemble::describe(model);
+    }
     let model = Model::from_bytes(model)?;
     let description = model.task().description();
     let (estimator, columns) = (description.estimator(), description.columns());
@@ -54,6 +62,7 @@ fn describe(model: &[u8]) -> Result<String> {
         "categories": *columns.categories,
         "computed": columns.computed,
         "pooled": model.is_pooled(),
+        "delayed": model.knows_of_delays(),
     });
     Ok(description.to_string())
 }
@@ -73,6 +82,7 @@ fn _native(module: &Bound<'_, PyModule>) -> PyResult<()> {
     module.add_function(wrap_pyfunction!(batch::keys::sort_bucket, module)?)?;
     module.add_function(wrap_pyfunction!(batch::survey::is_regular_csv, module)?)?;
     module.add_class::<batch::keys::KeyIndex>()?;
+    module.add_class::<ensemble::Blender>()?;
     module.add_class::<batch::Fitter>()?;
     module.add_class::<batch::Follower>()?;
     module.add_class::<batch::PooledFollower>()?;

@@ -4,9 +4,11 @@ import sys
 
 from polars_otb import batch, io, plot
 from polars_otb._native import __version__
+from polars_otb.blending import Blend, blend
 from polars_otb.estimators._bounds import excess_risk_bound
 from polars_otb.estimators._comparison import Comparison
 from polars_otb.estimators._discrete import Discrete
+from polars_otb.estimators._ensemble import Ensemble
 from polars_otb.estimators._estimator import Estimator
 from polars_otb.estimators._interval import Interval
 from polars_otb.estimators._mixture import Mixture
@@ -14,8 +16,10 @@ from polars_otb.estimators._regression import Gaussian, Linear, Logistic
 from polars_otb.estimators._stored import estimator_of
 
 __all__ = [
+    "Blend",
     "Comparison",
     "Discrete",
+    "Ensemble",
     "Estimator",
     "Gaussian",
     "Interval",
@@ -24,6 +28,7 @@ __all__ = [
     "Mixture",
     "__version__",
     "batch",
+    "blend",
     "estimator_of",
     "excess_risk_bound",
     "io",

@@ -27,6 +27,10 @@ fn numbers(segments: &PySeries) -> Result<Vec<u32>> {
     Ok(segments.0.u32()?.downcast_iter().flat_map(|chunk| chunk.values().iter().copied()).collect())
 }
 
+fn rows_at(places: &[u32]) -> impl ExactSizeIterator<Item = usize> + Clone {
+    places.iter().map(|&row| row as usize)
+}
+
 /// What a segment keeps between batches.
 trait State: Send + Sized {
     fn start(task: Task, prepared: &Prepared) -> otb_core::Result<Self>;
@@ -147,10 +151,16 @@ impl Fitter {
     }
 
     fn learn(&mut self, py: Python, segments: PySeries, packed: PySeries) -> Result<()> {
-        let learn = |model: &mut Model, table: &Table, first, places: &[u32], _: &mut [f64]| {
-            model.learn(table, first..first + places.len())
-        };
-        py.detach(|| self.0.feed(&segments, &packed.0, 0, learn, |_, _| Ok(())))
+        py.detach(|| {
+            let prepared = &self.0.prepared;
+            let timing = prepared.call.timed.then(|| Timing::new(prepared, &packed.0)).transpose()?;
+            let learn = |model: &mut Model, table: &Table, first, places: &[u32], _: &mut [f64]| match &timing
+            {
+                Some(timing) => model.learn_scheduled(table, first, &timing.schedule(rows_at(places), true)?),
+                None => model.learn(table, first..first + places.len()),
+            };
+            self.0.feed(&segments, &packed.0, 0, learn, |_, _| Ok(()))
+        })
     }
 
     /// Refuses to give each of `segments` that many more `rows` if one would pass a limit.
@@ -193,11 +203,11 @@ impl Follower {
             let (output, timing) = (self.0.prepared.call.output, Timing::new(&self.0.prepared, &packed.0)?);
             let waiting: Vec<_> = (0..packed.0.len()).map(|_| AtomicBool::new(false)).collect();
             let run = |runner: &mut Runner, table: &Table, first, places: &[u32], out: &mut [f64]| {
-                let delay = timing.delay(places.iter().map(|&row| row as usize))?;
-                let learned = runner.run(table, first, &delay, output, out)?;
-                places[learned..]
-                    .iter()
-                    .for_each(|&row| waiting[row as usize].store(true, Ordering::Relaxed));
+                let schedule = timing.schedule(rows_at(places), true)?;
+                let learned = runner.follow(table, first, &schedule, output, out)?;
+                schedule
+                    .waiting(learned)
+                    .for_each(|row| waiting[places[row] as usize].store(true, Ordering::Relaxed));
                 Ok(())
             };
             let width = self.0.prepared.description.width(output);
@@ -229,13 +239,12 @@ impl PooledFollower {
                 }
             }
             let (prepared, table) = (&states.prepared, states.prepared.table(packed)?);
-            let delay = Timing::new(prepared, packed)?.delay(0..packed.len())?;
+            let schedule = Timing::new(prepared, packed)?.schedule(0..packed.len(), true)?;
             let (predictions, learned) =
-                run.run(&mut states.states, &segments, &table, &delay, prepared.call.output)?;
-            Ok((
-                PySeries(results::predictions(&table, predictions)?),
-                series((learned as u32..packed.len() as u32).collect()),
-            ))
+                run.follow(&mut states.states, &segments, &table, &schedule, prepared.call.output)?;
+            let mut waiting: Vec<_> = schedule.waiting(learned).map(|row| row as u32).collect();
+            waiting.sort_unstable();
+            Ok((PySeries(results::predictions(&table, predictions)?), series(waiting)))
         })
     }
 }

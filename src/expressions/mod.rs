@@ -4,7 +4,7 @@ mod distributions;
 mod groups;
 
 use otb_core::estimators::{discrete, mixture};
-use otb_core::verbs::{self, Delay, Runner};
+use otb_core::verbs::{self, Delay, Runner, Schedule};
 use otb_core::{Constants, Model, Opener, Table, Task};
 use polars_core::prelude::*;
 
@@ -49,17 +49,27 @@ fn type_of(
 struct Group<'a> {
     table: Table<'a>,
     constants: Constants,
-    delay: Delay,
+    schedule: Schedule,
 }
 
 impl<'a> Group<'a> {
     fn new(prepared: &'a Prepared, packed: &'a Series) -> Result<Self> {
         // A group with no rows has no constants to read, and no result that depends on them.
-        let (constants, delay) = match packed.is_empty() {
-            true => (Constants::PLACEHOLDERS, Delay::Rows(1)),
-            false => (prepared.constants(packed)?, Timing::new(prepared, packed)?.delay(0..packed.len())?),
+        let (constants, schedule) = match packed.is_empty() {
+            true => (Constants::PLACEHOLDERS, Schedule::in_order(0, Delay::Rows(1))),
+            false => (
+                prepared.constants(packed)?,
+                Timing::new(prepared, packed)?.schedule(0..packed.len(), false)?,
+            ),
         };
-        Ok(Self { table: prepared.table(packed)?, constants, delay })
+        Ok(Self { table: prepared.table(packed)?, constants, schedule })
+    }
+
+    /// For the verbs that take rows only in their order.
+    fn delay(&self) -> Result<&Delay> {
+        self.schedule.delay().ok_or_else(|| {
+            Failure::new("for this verb, delay must be constant within a group; group by what it depends on")
+        })
     }
 
     fn task(&self) -> Result<Task> {
@@ -91,19 +101,24 @@ fn resumed(inputs: &[Series], prepared: &Prepared, constants: Constants) -> Resu
 fn online(inputs: &[Series], call: &str) -> Result<Series> {
     let prepared = Prepared::cached(call, inputs[0].dtype(), Use::Learn)?;
     let (call, group) = (&prepared.call, Group::new(&prepared, &inputs[0])?);
-    let Group { table, constants, delay } = &group;
+    let Group { table, constants, schedule } = &group;
     if table.is_empty() {
         return results::predictions(table, Vec::new());
     }
     if let Some(window) = call.window {
         let task = Task::one_off(table, *constants)?;
-        return results::predictions(table, verbs::rolling(&task, table, window, delay, call.output)?);
+        return results::predictions(
+            table,
+            verbs::rolling(&task, table, window, group.delay()?, call.output)?,
+        );
     }
     let mut runner = match resumed(inputs, &prepared, *constants)? {
         Some(model) => Runner::resume(model, call.served),
         None => Runner::start(group.task()?, call.served)?,
     };
-    results::predictions(table, runner.run_all(table, delay, call.output)?)
+    let mut out = vec![f64::NAN; table.len() * prepared.description.width(call.output)];
+    runner.follow(table, 0, schedule, call.output, &mut out)?;
+    results::predictions(table, out)
 }
 
 fn path(inputs: &[Series], call: &str) -> Result<Series> {
@@ -112,7 +127,7 @@ fn path(inputs: &[Series], call: &str) -> Result<Series> {
     let fields = prepared.description.estimator().path(
         &group.task()?,
         &group.table,
-        &group.delay,
+        group.delay()?,
         prepared.call.delta,
     )?;
     results::path(inputs[0].len(), fields)
@@ -123,7 +138,7 @@ fn compare(inputs: &[Series], call: &str) -> Result<Series> {
     let group = Group::new(&prepared, &inputs[0])?;
     match group.table.is_empty() {
         true => results::comparison(&[]),
-        false => results::comparison(&mixture::compare(&group.task()?, &group.table, &group.delay)?),
+        false => results::comparison(&mixture::compare(&group.task()?, &group.table, group.delay()?)?),
     }
 }
 
@@ -136,6 +151,10 @@ fn fit_group(inputs: &[Series], prepared: &Prepared) -> Result<Option<Model>> {
     let Some(mut model) = model else { return Ok(None) };
     match prepared.call.shuffle {
         true => model.learn_shuffled(&table)?,
+        false if prepared.call.timed => {
+            let schedule = Timing::new(prepared, &inputs[0])?.schedule(0..table.len(), true)?;
+            model.learn_scheduled(&table, 0, &schedule)?;
+        }
         false => model.learn(&table, 0..table.len())?,
     }
     Ok(Some(model))

@@ -30,6 +30,11 @@ pub enum Role {
     Arrival,
     Cutoff,
     Delay,
+    /// When each row was issued, where rows of one group have several horizons.
+    Issue,
+    /// The keys of an ensemble's series, and the class that a row's probabilities are for.
+    Series,
+    Category,
     /// The model to resume from.
     Model,
 }
@@ -64,6 +69,10 @@ pub struct Call {
     pub output: Output,
     /// In rows, or in the units of the time column if there is one.
     pub delay: f64,
+    /// Whether the delay counts the distinct times of a group.
+    pub in_steps: bool,
+    /// Whether a fit is told when its labels came.
+    pub timed: bool,
     /// Whether rows are predicted by the stored model, and not by the online learner.
     pub served: bool,
     pub window: Option<Window>,

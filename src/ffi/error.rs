@@ -20,6 +20,14 @@ impl Failure {
         self.message
     }
 
+    /// For an expression, whose error is only a message.
+    pub fn naming_row(self) -> Self {
+        match self.row {
+            Some(row) => Self::new(format!("row {row}: {}", self.message)),
+            None => self,
+        }
+    }
+
     pub fn at(row: usize, message: impl ToString) -> Self {
         Self { message: message.to_string(), row: Some(row) }
     }

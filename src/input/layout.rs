@@ -122,7 +122,7 @@ impl Layout {
                     columns.levels.extend(declared.into_iter().flatten().map(|name| Level { input, name }));
                     push_unique(&mut columns.inputs, describe(column, is_text(dtype)));
                 }
-                Role::Time | Role::Arrival | Role::Cutoff | Role::Delay | Role::Model => {}
+                Role::Time | Role::Arrival | Role::Cutoff | Role::Delay | Role::Issue | Role::Model => {}
                 _ => check_numeric(name, dtype)?,
             }
             filled.push(column);

@@ -83,10 +83,15 @@ impl<'a> Encoder<'a> {
     pub fn encode(&mut self, dtype: &DataType, array: &dyn Array) -> Result<Vec<f64>> {
         self.dictionary.truthy = !is_text(dtype);
         if let Some(texts) = array.as_any().downcast_ref::<Utf8ViewArray>() {
-            return Ok(texts
-                .iter()
-                .map(|text| text.map_or(f64::NAN, |text| self.code_of_text(text)))
-                .collect());
+            // Keys come in runs, and a comparison is quicker than a hash.
+            let mut last = (None, f64::NAN);
+            let code = |text| {
+                if text != last.0 {
+                    last = (text, text.map_or(f64::NAN, |text| self.code_of_text(text)));
+                }
+                last.1
+            };
+            return Ok(texts.iter().map(code).collect());
         }
         if let Some(flags) = array.as_any().downcast_ref::<BooleanArray>() {
             return Ok(flags

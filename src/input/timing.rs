@@ -1,7 +1,8 @@
 //! From the columns that place rows in time to the rows that each prediction may see.
 
-use otb_core::verbs::{Delay, Timeline};
-use otb_core::{Constants, Error};
+use foldhash::HashMap;
+use otb_core::Error;
+use otb_core::verbs::{Delay, Schedule, Stamp, Timeline};
 use polars_core::prelude::*;
 
 use crate::ffi::call::Role;
@@ -14,6 +15,28 @@ pub struct Timing {
     delay: f64,
     delays: Option<Vec<f64>>,
     timeline: Option<Timeline>,
+    /// When each row was issued. The timeline's cutoffs then run back from that, and not from its time.
+    issues: Option<Vec<i64>>,
+    in_steps: bool,
+    /// How the timeline's whole numbers become stamps, if the learner needs those.
+    clock: Option<Clock>,
+}
+
+/// Stamps outlast a table, so they are in units that do not depend on its types.
+#[derive(Clone, Copy)]
+enum Clock {
+    /// This many microseconds for a temporal type, and one for integers.
+    Ticks(f64),
+    Ordinals,
+}
+
+impl Clock {
+    fn read(self, time: i64) -> f64 {
+        match self {
+            Self::Ticks(tick) => time as f64 * tick,
+            Self::Ordinals => f64::from_bits(if time < 0 { time ^ i64::MAX } else { time } as u64),
+        }
+    }
 }
 
 /// A whole number that sorts as `value` does.
@@ -25,7 +48,7 @@ fn ordinal(value: f64) -> i64 {
 /// Each row's delay, in the units of `times` or in rows.
 fn read_delays(delays: &Column, times: Option<&Column>) -> Result<Vec<f64>> {
     let name = delays.name;
-    let missing = || Failure::new(format!("the delay '{name}' holds null; give every group its delay"));
+    let missing = || Failure::new(format!("the delay '{name}' holds null; give every row its delay"));
     let values = match (times.and_then(|times| nanoseconds(times.dtype)), delays.dtype) {
         (Some(unit), DataType::Duration(_)) => {
             let own = nanoseconds(delays.dtype).unwrap_or(1);
@@ -58,59 +81,164 @@ fn read_delays(delays: &Column, times: Option<&Column>) -> Result<Vec<f64>> {
     }
 }
 
+/// A column of times as whole numbers that sort as they do, each less its row's `delay`.
+fn whole_times(column: &Column, delay: impl Fn(usize) -> f64) -> Result<Vec<i64>> {
+    let missing = || {
+        Failure::new(format!(
+            "column '{}' holds null, so that row has no place in time; drop or fill it",
+            column.name
+        ))
+    };
+    if column.dtype.is_integer() || column.dtype.is_temporal() {
+        let times = column.integers()?.ok_or_else(missing)?.into_iter().enumerate();
+        return Ok(times.map(|(row, time)| time.saturating_sub(delay(row).ceil() as i64)).collect());
+    }
+    check_numeric(column.name, column.dtype)?;
+    let times = column.numbers()?.into_iter().enumerate();
+    times
+        .map(|(row, time)| if time.is_nan() { Err(missing()) } else { Ok(ordinal(time - delay(row))) })
+        .collect()
+}
+
+/// Refuses two columns of times that cannot be compared as they stand.
+pub fn check_alike(times: &Column, other: &Column) -> Result<()> {
+    let (own, theirs) = (times.dtype, other.dtype);
+    let is_alike = match (own, theirs) {
+        (DataType::Datetime(unit, zone), DataType::Datetime(other, there)) => {
+            unit == other && zone.is_some() == there.is_some()
+        }
+        _ => own == theirs || own.is_integer() && theirs.is_integer() || own.is_float() && theirs.is_float(),
+    };
+    if is_alike {
+        return Ok(());
+    }
+    Err(Failure::new(format!(
+        "column '{}' is {own}, but '{}' is {theirs}; cast them to one type",
+        times.name, other.name
+    )))
+}
+
 impl Timing {
-    pub fn new(Prepared { call, layout, .. }: &Prepared, packed: &Series) -> Result<Self> {
-        let times = layout.column(packed, Role::Time)?;
-        let delays = layout.column(packed, Role::Delay)?.map(|delays| read_delays(&delays, times.as_ref()));
-        let mut timing = Self { delay: call.delay, delays: delays.transpose()?, timeline: None };
+    pub fn new(Prepared { call, layout, description }: &Prepared, packed: &Series) -> Result<Self> {
+        let (times, in_steps) = (layout.column(packed, Role::Time)?, call.in_steps);
+        let along = times.as_ref().filter(|_| !in_steps);
+        let delays =
+            layout.column(packed, Role::Delay)?.map(|delays| read_delays(&delays, along)).transpose()?;
+        let timing = Self { delay: call.delay, delays, timeline: None, issues: None, in_steps, clock: None };
         let Some(times) = times else { return Ok(timing) };
         let (name, dtype) = (times.name, times.dtype);
-        let missing = || {
-            Failure::new(format!(
-                "column '{name}' holds null, so that row has no place in time; drop or fill it"
-            ))
-        };
-        if dtype.is_temporal() && call.delay > 0.0 {
+        if dtype.is_temporal() && call.delay > 0.0 && !in_steps {
             return Err(Failure::new(format!(
                 "column '{name}' is {dtype}, so delay must be a duration such as '2d', not {}",
                 call.delay
             )));
         }
-        let delay = |row: usize| timing.delays.as_ref().map_or(call.delay, |delays| delays[row]);
-        let given = |role| {
-            layout.column(packed, role)?.map(|column| column.integers()?.ok_or_else(missing)).transpose()
+        let issues = layout.column(packed, Role::Issue)?;
+        issues.iter().try_for_each(|issues| check_alike(&times, issues))?;
+        let plain = |column: &Column| whole_times(column, |_| 0.0);
+        let given = |role| layout.column(packed, role)?.as_ref().map(plain).transpose();
+        let delay = |row: usize| if in_steps { 0.0 } else { timing.delay_of(row) };
+        let own_times = plain(&times)?;
+        let cutoffs =
+            given(Role::Cutoff)?.map_or_else(|| whole_times(issues.as_ref().unwrap_or(&times), delay), Ok)?;
+        let timeline = Timeline {
+            column: name.into(),
+            times: own_times,
+            arrivals: given(Role::Arrival)?,
+            cutoffs: Some(cutoffs),
         };
-        let (times, cutoffs) = if dtype.is_integer() || dtype.is_temporal() {
-            let times = times.integers()?.ok_or_else(missing)?;
-            let cutoffs = times
-                .iter()
-                .enumerate()
-                .map(|(row, time)| time.saturating_sub(delay(row).ceil() as i64))
-                .collect();
-            (times, cutoffs)
-        } else {
-            check_numeric(name, dtype)?;
-            let times = Some(times.numbers()?)
-                .filter(|times| !times.iter().any(|time| time.is_nan()))
-                .ok_or_else(missing)?;
-            times.iter().enumerate().map(|(row, &time)| (ordinal(time), ordinal(time - delay(row)))).unzip()
+        let clock = match nanoseconds(dtype) {
+            Some(unit) => Clock::Ticks(unit as f64 / 1e3),
+            None if dtype.is_integer() => Clock::Ticks(1.0),
+            None => Clock::Ordinals,
         };
-        let (arrivals, cutoffs) = (given(Role::Arrival)?, given(Role::Cutoff)?.or(Some(cutoffs)));
-        timing.timeline = Some(Timeline { column: name.into(), times, arrivals, cutoffs });
-        Ok(timing)
+        let clock = description.estimator().is_steered().then_some(clock);
+        Ok(Self {
+            timeline: Some(timeline),
+            issues: issues.as_ref().map(plain).transpose()?,
+            clock,
+            ..timing
+        })
     }
 
-    /// The delay of the group that `rows` make up.
-    pub fn delay(&self, rows: impl Iterator<Item = usize> + Clone) -> Result<Delay, Error> {
-        let mut shared = Constants::default();
-        if let Some(delays) = &self.delays {
-            rows.clone().try_for_each(|row| {
-                shared.join(Constants { delay: Some(delays[row]), ..Constants::default() })
-            })?;
-        }
-        match &self.timeline {
-            Some(timeline) => timeline.delay(rows),
-            None => Ok(Delay::Rows(shared.delay.unwrap_or(self.delay) as usize)),
-        }
+    fn delay_of(&self, row: usize) -> f64 {
+        self.delays.as_ref().map_or(self.delay, |delays| delays[row])
     }
+
+    /// The delay that all of `rows` have, if they share one.
+    fn shared_delay(&self, mut rows: impl Iterator<Item = usize>) -> Option<f64> {
+        let first = rows.next().map_or(self.delay, |row| self.delay_of(row));
+        (self.delays.is_none() || rows.all(|row| self.delay_of(row) == first)).then_some(first)
+    }
+
+    /// The `[time, arrival, limit]` of each of a group's rows. A label is never known at a cutoff from
+    /// which its own time is still being forecast.
+    fn places(&self, timeline: &Timeline, rows: impl Iterator<Item = usize> + Clone) -> Vec<[i64; 3]> {
+        let Timeline { times, arrivals, cutoffs, .. } = timeline;
+        let (arrivals, cutoffs) = (arrivals.as_ref().unwrap_or(times), cutoffs.as_ref().unwrap_or(times));
+        let mut first_forecast = HashMap::default();
+        for (issues, row) in self.issues.iter().flat_map(|issues| rows.clone().map(move |row| (issues, row)))
+        {
+            let first = first_forecast.entry(issues[row]).or_insert(arrivals[row]);
+            *first = arrivals[row].min(*first);
+        }
+        let limit = |row: usize| match &self.issues {
+            Some(issues) => cutoffs[row].min(first_forecast[&issues[row]].saturating_sub(1)),
+            None => cutoffs[row],
+        };
+        rows.map(|row| [times[row], arrivals[row], limit(row)]).collect()
+    }
+
+    /// The schedule of the group that `rows` make up. Unless `any_order`, rows that share one delay must
+    /// ascend in time, since that is the only sign that they were meant to.
+    pub fn schedule(
+        &self,
+        rows: impl ExactSizeIterator<Item = usize> + Clone,
+        any_order: bool,
+    ) -> Result<Schedule, Error> {
+        let (len, shared) = (rows.len(), self.shared_delay(rows.clone()));
+        let Some(timeline) = &self.timeline else {
+            let by_position =
+                |(at, row): (i64, usize)| [at, at, at.saturating_sub(self.delay_of(row) as i64)];
+            return Ok(match shared {
+                Some(delay) => Schedule::in_order(len, Delay::Rows(delay as usize)),
+                None => Schedule::of(&(0..).zip(rows).map(by_position).collect::<Vec<_>>()),
+            });
+        };
+        let is_ordered = shared.is_some() && self.issues.is_none() && !self.in_steps;
+        let in_order = match is_ordered.then(|| timeline.delay(rows.clone())) {
+            Some(Err(_)) if any_order => None,
+            found => found.transpose()?.map(|delay| Schedule::in_order(len, delay)),
+        };
+        if self.clock.is_none()
+            && let Some(schedule) = in_order
+        {
+            return Ok(schedule);
+        }
+        let places = self.places(timeline, rows.clone());
+        let steps: Vec<_> = rows.filter(|_| self.in_steps).map(|row| self.delay_of(row) as usize).collect();
+        let schedule = in_order
+            .unwrap_or_else(|| if self.in_steps { by_steps(&places, &steps) } else { Schedule::of(&places) });
+        let Some(clock) = self.clock else { return Ok(schedule) };
+        Ok(schedule.stamped(|row| {
+            let [time, arrival, limit] = places[row].map(|time| clock.read(time));
+            if self.in_steps {
+                Stamp::steps_ahead(time, steps[row])
+            } else {
+                Stamp::new(time, arrival, limit)
+            }
+        }))
+    }
+}
+
+/// The schedule of rows that each know the labels that many distinct times before their own.
+fn by_steps(places: &[[i64; 3]], steps: &[usize]) -> Schedule {
+    let mut times: Vec<_> = places.iter().map(|place| place[0]).collect();
+    times.sort_unstable();
+    times.dedup();
+    let by_rank = |(place, steps): (&[i64; 3], &usize)| {
+        let rank = times.partition_point(|time| *time < place[0]) as i64;
+        [rank, rank, rank - *steps as i64]
+    };
+    Schedule::of(&places.iter().zip(steps).map(by_rank).collect::<Vec<_>>())
 }

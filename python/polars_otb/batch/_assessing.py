@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import math
 import os
 from contextlib import ExitStack
 from dataclasses import dataclass, field
@@ -13,15 +14,18 @@ import polars as pl
 import polars.selectors as cs
 
 from polars_otb.batch._backtest import Backtest, Stage
+from polars_otb.batch._clock import Clock
 from polars_otb.batch._fitting import check_pooling
 from polars_otb.batch._history import period
+from polars_otb.batch._horizons import warn_of_horizons
 from polars_otb.batch._jobs import predictor
-from polars_otb.batch._judging import Judgement, Measure, coverage, horizon, judge, value
+from polars_otb.batch._judging import Measure, coverage, judge, value
 from polars_otb.batch._reporting import report_of_backtest
 from polars_otb.batch._runs import Run, scan_parts
 from polars_otb.batch._sources import Frame, Names, Source, names, needs_of, with_seen_categories
 from polars_otb.batch._stream import Progress, expect, unobserved
-from polars_otb.batch._summaries import labels_of
+from polars_otb.batch._training import Training
+from polars_otb.estimators import _arguments as arguments
 from polars_otb.estimators._estimator import Estimator
 from polars_otb.estimators._interval import Interval
 from polars_otb.estimators._mixture import Mixture
@@ -36,12 +40,10 @@ from polars_otb.io._replacing import atomically
 from polars_otb.io._request import FILE, Location, Needs
 from polars_otb.io._scratch import spooled
 from polars_otb.report._page import Report, check_page_name
-from polars_otb.report._terminal import aligned
+from polars_otb.report._wording import Verdicts, tally_in_words
 
 _NO_LOSS = "this backtest has no loss to report; leave report out"
 _PLAIN_MEAN = "the plain mean"
-#: The adaptive blend's offset has mostly faded after this many rows.
-_STALE_ROWS = 20
 
 
 def _plain_stage(stage: Stage) -> list[Stage]:
@@ -79,28 +81,6 @@ def _in_time(result: pl.LazyFrame, rows: Rows, source: Source, needs: Needs) -> 
     return Rows(frames, rows.order, rows.readings, is_stored=True)
 
 
-def _losses_in_words(judged: Judgement, measure: Measure, by: list[str]) -> list[str]:
-    loss, theirs = pl.col("loss"), pl.col("baseline_loss")
-    table = judged.rivals.select(
-        against="name",
-        rows="n",
-        model_loss=loss.round_sig_figs(5),
-        its_loss=theirs.round_sig_figs(5),
-        ratio=pl.when(theirs > 0, loss >= 0).then(loss / theirs).round(3),
-        verdict="verdict",
-    )
-    lines = [f"Mean {measure.loss} loss, and the verdict on the model:", aligned(table)]
-    if by:
-        tally = ", ".join(
-            f"{verdict} in {(judged.segments['verdict'] == verdict).sum():,}"
-            for verdict in ("better", "worse", "undecided")
-        )
-        lines.append(
-            f"Against {judged.rivals['name'][0]}, of {counted(judged.segments.height, 'segment')}: {tally}."
-        )
-    return lines
-
-
 @dataclass(frozen=True)
 class Assessment:
     """What `backtest` found. As text it is what the command prints."""
@@ -130,40 +110,42 @@ class Assessment:
         return self._page.render()
 
 
+def _band_in_words(job: Backtest, result: Rows, measure: Measure) -> tuple[float | None, list[str]]:
+    """The intervals' coverage, if there are any."""
+    first = job.stages[0]
+    if isinstance(first.estimator, Interval):
+        level, (lower, upper) = first.estimator.level, (cs.by_name(first.name).struct[at] for at in (0, 1))
+    elif job.interval is not None:
+        level, (lower, upper) = arguments.coverage("interval", job.interval), map(value, job.sides)
+    else:
+        return None, []
+    count, share, width = coverage(result, measure, lower, upper)
+    wide = f", and were {width:.4g} wide on average" if math.isfinite(width) else ""
+    line = f"The {100 * level:g}% intervals covered {share:.1%} of {counted(count, 'row')}{wide}."
+    return (share, [line]) if count else (None, [])
+
+
 def _assess(
     job: Backtest, predictions: pl.LazyFrame, result: Rows, baselines: list[str], delta: float
 ) -> Assessment:
-    first, found = job.stages[0], Assessment(predictions)
-    estimator, band = first.estimator, None
-    if isinstance(estimator, Interval):
-        sides = (cs.by_name(first.name).struct[at] for at in (0, 1))
-        band = estimator.level, *coverage(result.frame, str(estimator.target), *sides)
-    elif job.interval is not None:
-        band = job.interval, *coverage(result.frame, str(estimator.target), *map(value, job.sides))
-    if not isinstance(estimator, Interval) and (measure := Measure.of(estimator, first.output)):
-        rivals, steps = _rivals(job, baselines, result.frame.collect_schema()), horizon(result, job.delay)
-        judged = judge(result, job.by, measure, first.name, rivals, steps, delta)
-        if getattr(estimator, "method", None) == "adaptive" and judged.rows_per_step * steps > _STALE_ROWS:
-            warn(
-                "many rows wait for their labels, so the adaptive offset may be stale; "
-                "try method='auto' average='last'"
-            )
-        labels = labels_of(judged.keys if job.by else judged.segments, job.by)
-        page = report_of_backtest(
-            estimator, job.by, measure.loss, judged, labels, delta, period(result), band
-        )
-        segments = pl.DataFrame([*judged.keys, *judged.segments.drop(job.by, strict=False)])
-        found = Assessment(
-            predictions, judged.rivals, segments, None, _losses_in_words(judged, measure, job.by), page
-        )
-    if not band or not band[1]:
-        return found
-    level, count, share, width = band
-    line = (
-        f"The {100 * level:g}% intervals covered {share:.1%} of {counted(count, 'row')}, "
-        f"and were {width:.4g} wide on average."
-    )
-    return dataclasses.replace(found, coverage=share, _lines=[*found._lines, line])
+    first, measure = job.stages[0], Measure.of(job.stages[0].estimator, job.stages[0].output)
+    share, band = _band_in_words(job, result, measure) if measure else (None, [])
+    if measure is None or isinstance(first.estimator, Interval):
+        return Assessment(predictions, coverage=share, _lines=band)
+    clock = dataclasses.replace(job.clock, order=result.order)
+    rivals, steps = _rivals(job, baselines, result.frame.collect_schema()), clock.horizon(result.frame)
+    in_time = dataclasses.replace(result, order=clock.times)
+    judged = judge(in_time, job.by, measure, first.name, rivals, next(iter(baselines), None), steps, delta)
+    verdicts = Verdicts(measure.loss, judged.rivals, judged.timeline, delta)
+    tally = [tally_in_words(judged.segments, judged.baseline, delta)] if job.by else []
+    notes = [
+        f"Against {name}: {note}"
+        for name, note in judged.rivals.head(1).select("name", "note").drop_nulls().rows()
+    ]
+    lines = [*verdicts.sentences(), *band, "", verdicts.table(), *notes, *tally]
+    page = report_of_backtest(first.estimator, job.by, verdicts, judged, period(in_time), band)
+    segments = pl.DataFrame([*judged.keys, *judged.segments.drop(job.by, strict=False)])
+    return Assessment(predictions, judged.rivals, segments, share, lines, page)
 
 
 def _with_categories(estimator: Estimator, rows: Rows) -> Estimator:
@@ -193,6 +175,7 @@ def backtest(
     by: Names = None,
     order_by: Names = None,
     delay: Delay = None,
+    cutoff: str | None = None,
     pool: bool = False,
     interval: float | None = None,
     baseline: Names = None,
@@ -237,19 +220,20 @@ def backtest(
     with ExitStack() as stack:
         target = stack.enter_context(destination(into)) if into else None
         page = stack.enter_context(atomically(report)) if report else None
-        needs = needs_of(estimator, estimator._slots, names(by), names(order_by))
-        more = [*baselines, *(delay.meta.root_names() if isinstance(delay, pl.Expr) else ())]
+        training = Training(delay, cutoff)
+        needs = training.needs(needs_of(estimator, estimator._slots, names(by), names(order_by)))
         needs = dataclasses.replace(
             needs,
-            numbers=[*needs.numbers, *(each for each in more if each not in needs.names)],
+            numbers=[*needs.numbers, *(each for each in baselines if each not in needs.names)],
             others=target.other_columns if target else "drop",
-            exact_times=delay is not None,
         )
         rows = source.rows(needs)
         if rows.frame.head(1).collect().is_empty():
             raise DataError(f"{source.label}: there are no rows to predict")
+        if not training.is_late:
+            warn_of_horizons(rows, names(by), estimator)
         stage = Stage(_with_categories(estimator, rows), name or estimator._PREDICTION, wanted, True, pool)
-        job = Backtest(names(by), rows.order, delay, [stage, *_plain_stage(stage)], interval)
+        job = Backtest(names(by), Clock(rows.order, delay, cutoff), [stage, *_plain_stage(stage)], interval)
         expect(progress, rows.frame)
         folder = target.folder if target else None
         predictions = Run(executor, folder, progress).backtest(job, rows, None)

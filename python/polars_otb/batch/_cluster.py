@@ -83,11 +83,17 @@ def _fit_share(
 
 
 def _test_share(job: Backtest, check: Progress, size: int, share: Share, earlier: Share | None) -> bytes:
-    rows, models = _rows(share, job.order), _table(earlier)
+    rows, models = _rows(share, job.clock.order), _table(earlier)
     done = list(job.run(rows, models, check)) or [
         pl.DataFrame(schema=job.result_schema(rows.frame.collect_schema(), models))
     ]
     return as_bytes(pl.concat(done).with_columns((pl.col(ROW) // size).alias(SHARE)))
+
+
+def _on_share(
+    work: Callable[[Rows, Progress], Any], order: dict[str, str], check: Progress, share: Share
+) -> Any:
+    return work(_rows(share, order), check)
 
 
 def _in_order(deliver: Callable[..., pl.DataFrame], pieces: list[bytes]) -> tuple[pl.DataFrame, int]:
@@ -178,6 +184,14 @@ class Cluster:
         ]
         results = self._results(futures, lambda counts: self._progress(counts.learned + counts.skipped))
         return [models for models, _ in results], sum((counts for _, counts in results), Counts())
+
+    def on_shares(
+        self, rows: Rows, by: list[str], work: Callable[[Rows, Progress], tuple[Any, int]]
+    ) -> list[Any]:
+        """What `work` makes of each share of the segments. It also returns how many rows it has done."""
+        shares = self._shares(rows, by, None)[0]
+        futures = [self._submit(_on_share, work, rows.order, self._check, share) for share, _ in shares]
+        return [result for result, _ in self._results(futures, self._progress)]
 
     def backtest(
         self, job: Backtest, rows: Rows, earlier: Models | None, deliver: Delivery

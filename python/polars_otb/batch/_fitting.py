@@ -11,6 +11,7 @@ import polars as pl
 import polars.selectors as cs
 
 from polars_otb import _native
+from polars_otb.batch._clock import Clock
 from polars_otb.batch._columns import Packer
 from polars_otb.batch._models import MODEL
 from polars_otb.batch._order import ordered_batches
@@ -19,6 +20,7 @@ from polars_otb.batch._stream import Progress, joined, located
 from polars_otb.estimators import _arguments as arguments
 from polars_otb.estimators._estimator import Estimator, Learner
 from polars_otb.estimators._packing import Slot
+from polars_otb.estimators._timing import Timing
 from polars_otb.io import DataError
 from polars_otb.io._errors import bare_message
 from polars_otb.io._reader import Rows
@@ -55,6 +57,8 @@ class Fit:
     required: Sequence[str] = ()
     #: Why no bound holds, if the caller knows of a reason.
     doubt: str | None = None
+    #: When the labels came, if the learner is to be told.
+    clock: Clock | None = None
 
     @property
     def slots(self) -> Sequence[Slot]:
@@ -62,6 +66,11 @@ class Fit:
         return [
             lenient if self.resumes and slot.column not in self.required else slot for slot, lenient in pairs
         ]
+
+    def timing(self, schema: pl.Schema) -> Timing | None:
+        if self.clock:
+            return self.clock.timing(self.estimator, schema)
+        return self.estimator._fit_timing(None, None, None)
 
     def prepared(self, rows: Rows) -> Rows:
         """Only the columns that the fit reads, in the order of the estimator's own time if it has one."""
@@ -73,14 +82,25 @@ class Fit:
             rows = dataclasses.replace(rows, order={_TIME: _TIME} | rows.order)
         schema = rows.frame.collect_schema()
         check_keys(self.by, schema)
-        return rows.only([*self.by, *rows.order.values(), FILE, *Packer(self.slots, schema).names])
+        own = self.estimator._fit_timing(None, None, None)
+        read = Packer([*self.slots, *(own.slots if own else ())], schema).names
+        rows = rows.only(
+            [*self.by, *rows.order.values(), FILE, *read, *(self.clock.columns if self.clock else ())]
+        )
+        if self.clock and self.clock.cutoff:
+            # Labels are learned by their time, and within it as their rows were issued.
+            return dataclasses.replace(rows, order=self.clock.times | rows.order)
+        return rows
 
     def run(
         self, rows: Rows, earlier: pl.DataFrame | None, progress: Progress, most_segments: float = math.inf
     ) -> tuple[pl.DataFrame, Counts]:
-        learning = Learning(self, rows.frame.collect_schema(), earlier, most_segments)
+        schema, clock = rows.frame.collect_schema(), self.clock or Clock({})
+        learning = Learning(self, clock.stepped_schema(schema), earlier, most_segments)
         learning.check_room(rows.frame)
-        for batch in joined(ordered_batches(rows), learning.batch_rows):
+        # Steps go on from the rows that came before, of which there were at least as many.
+        batches = clock.stepped(ordered_batches(rows), schema, learning.earlier_rows)
+        for batch in joined(batches, learning.batch_rows):
             learning.learn(batch)
             progress(batch.height)
         return learning.finish()
@@ -104,16 +124,22 @@ class Learning:
         most_segments: float = math.inf,
     ) -> None:
         self._most_segments = most_segments
+        timed = job.timing(schema)
+        slots = [*job.slots, *(timed.slots if timed else ())]
         self._by, self._segments, self._pack = (
             job.by,
             Segments(job.by, schema, earlier),
-            Packer(job.slots, schema),
+            Packer(slots, schema),
         )
         stored = pl.DataFrame(schema={MODEL: pl.Binary}) if earlier is None else earlier
         with located(stored, job.by):
-            call = job.estimator._call(job.slots, doubt=job.doubt)
+            call = job.estimator._call(slots, doubt=job.doubt, **(timed.options if timed else {}))
             self._fitter = _native.Fitter(call, self._pack.prototype, stored[MODEL])
         self._before = (*self._fitter.counts(), self._segments.count)
+
+    @property
+    def earlier_rows(self) -> int:
+        return sum(self._before[:2])
 
     def batch_rows(self) -> int:
         return min(_ROWS_PER_VISIT * self._segments.count, _LARGEST_BATCH)

@@ -35,6 +35,10 @@ class History:
     #: The fingerprints of the files that were learned.
     files: list[str] = field(default_factory=list)
 
+    #: How late the labels come, and the column that says when each row was forecast.
+    delay: float | str | None = None
+    cutoff: str | None = None
+
     def to_text(self) -> str:
         marks = None if self.marks is None else self.marks.write_ipc(None, compression="zstd").getvalue()
         return json.dumps(vars(self) | {"marks": marks and base64.b64encode(marks).decode()})
@@ -42,7 +46,11 @@ class History:
     @classmethod
     def of(cls, text: str | None) -> History:
         stored = json.loads(text or "{}")
-        known = {each.name: stored[each.name] for each in dataclasses.fields(cls) if stored.get(each.name)}
+        known = {
+            each.name: stored[each.name]
+            for each in dataclasses.fields(cls)
+            if stored.get(each.name) is not None
+        }
         if "marks" in known:
             known["marks"] = pl.read_ipc(base64.b64decode(known["marks"]))
         return cls(**known)

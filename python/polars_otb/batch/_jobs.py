@@ -11,13 +11,16 @@ from typing import Any, overload
 import polars as pl
 
 from polars_otb.batch._backtest import Backtest, Stage
+from polars_otb.batch._clock import Clock
 from polars_otb.batch._fitting import Fit, check_pooling
+from polars_otb.batch._horizons import warn_of_horizons
 from polars_otb.batch._learning import read_remembering, warn_of_lookalikes
 from polars_otb.batch._models import Models, read_models
 from polars_otb.batch._runs import Run, scan_parts
 from polars_otb.batch._scoring import Scoring
 from polars_otb.batch._sources import Frame, Names, Source, names, needs_of, with_seen_categories
 from polars_otb.batch._stream import Progress, unobserved
+from polars_otb.batch._training import Training
 from polars_otb.estimators._estimator import Estimator
 from polars_otb.estimators._packing import Slot
 from polars_otb.estimators._timing import Delay
@@ -40,16 +43,12 @@ def _rows(
     by: list[str],
     order_by: Names,
     earlier: Models | None,
+    training: Training,
     **changes: Any,
 ) -> Rows:
     stored = earlier and earlier.first_if_any
     needs = needs_of(estimator, slots, by, names(order_by), stored.texts if stored else ())
-    return source.rows(dataclasses.replace(needs, lenient_order=True, **changes))
-
-
-def _pools(pool: bool | None, earlier: Models | None) -> bool:
-    stored = earlier and earlier.first_if_any
-    return bool(stored and stored.pooled) if pool is None else pool
+    return source.rows(dataclasses.replace(training.needs(needs), lenient_order=True, **changes))
 
 
 def _run(
@@ -85,6 +84,10 @@ def fit(  # type: ignore[misc]
     order_by: Names = None,
     resume: Frame | None = None,
     pool: bool | None = None,
+    delay: Delay = None,
+    cutoff: str | None = None,
+    interval: float | None = None,
+    issued: str | None = None,
     executor: Any = None,
     into: Location | None = None,
     progress: Progress | None = None,
@@ -105,6 +108,13 @@ def fit(  # type: ignore[misc]
         An earlier result, or its file. Its segments go on, or are kept; new ones start afresh.
     pool
         Let the segments learn from each other, as `pool` does. Pooled models stay so by default.
+    delay, cutoff
+        When the labels came, as for `online`. Only intervals and the adaptive blend are affected.
+    interval
+        The level of the intervals that `online` shows. They are kept in a column ``interval_model``,
+        go on with `resume`, and are served by `predict`.
+    issued
+        The column of predictions that were served for these rows, for the intervals to learn from.
     executor
         A Dask ``distributed.Client``, whose workers divide the files and then the segments.
     into
@@ -129,17 +139,16 @@ def fit(  # type: ignore[misc]
     if earlier is None and estimator is None:
         raise TypeError("fit() needs an estimator, or resume= with models that carry one")
     job = Fit(estimator or earlier.estimator, earlier.by if earlier else names(by), earlier is not None)  # type: ignore[union-attr]
-    source, notes = Source(frame), None
+    source, notes, training = Source(frame), None, Training(delay, cutoff, pool, interval, issued)
     if earlier and earlier.notes:
-        night = read_remembering(source, job, earlier, names(order_by), skip=False)
+        night, training = read_remembering(source, job, earlier, names(order_by), training, skip=False)
         rows, notes = night.rows, night.history.to_text()
     else:
-        rows = _rows(source, job.estimator, job.slots, job.by, order_by, earlier)
+        rows = _rows(source, job.estimator, job.slots, job.by, order_by, earlier, training)
     if estimator is None:
         job = dataclasses.replace(job, estimator=with_seen_categories(job.estimator, rows.frame))
-    pools = _pools(pool, earlier)
     written = _run(
-        lambda run: run.fit(job, rows, earlier, pools)[0], executor, into, [source], progress, notes
+        lambda run: training.run(run, job, rows, earlier)[0], executor, into, [source], progress, notes
     )
     if into is not None:
         return written
@@ -186,7 +195,9 @@ def predict(
     source, stored = Source(frame), read_models(models, by)
     learner = predictor(estimator or stored.estimator)
     wanted = learner._output(output, q)
-    rows = _rows(source, learner, learner._query_slots(wanted), stored.by, None, stored, others="typed")
+    rows = _rows(
+        source, learner, learner._query_slots(wanted), stored.by, None, stored, Training(), others="typed"
+    )
     job = Scoring(
         learner, stored.by, wanted, name or learner._PREDICTION, rows.frame.collect_schema(), stored.table
     )
@@ -200,6 +211,7 @@ def online(
     by: Names = None,
     order_by: Names = None,
     delay: Delay = None,
+    cutoff: str | None = None,
     served: bool = False,
     pool: bool | None = None,
     resume: Frame | None = None,
@@ -221,6 +233,8 @@ def online(
         The time. Rows with equal times never see each other's labels.
     delay
         As for `Estimator.online`: in rows, or along `order_by` if that is one column.
+    cutoff
+        The column that says when each row was forecast, as for `Estimator.online`.
     served
         Predict with the model that `fit` would have stored, as `Estimator.averaged` does and as a
         nightly job would, and not with the online learner.
@@ -233,12 +247,13 @@ def online(
     learner, earlier = predictor(estimator), None if resume is None else read_models(resume, by)
     keys, slots = (earlier.by, learner._lenient_slots) if earlier else (names(by), learner._slots)
     source = Source(frame)
-    rows = _rows(
-        source, learner, slots, keys, order_by, earlier, others="typed", exact_times=delay is not None
-    )
-    if pools := _pools(pool, earlier):
+    training = Training(delay, cutoff, pool)
+    rows = _rows(source, learner, slots, keys, order_by, earlier, training, others="typed")
+    if not training.is_late:
+        warn_of_horizons(rows, keys, learner)
+    if pools := training.pools(earlier):
         check_pooling(learner)
     inputs = [source] if resume is None else [source, Source(resume)]
     stage = Stage(learner, name or learner._PREDICTION, learner._output(output, q), served, pools)
-    job = Backtest(keys, rows.order, delay, [stage], interval)
+    job = Backtest(keys, Clock(rows.order, delay, cutoff), [stage], interval)
     return _run(lambda run: run.backtest(job, rows, earlier), executor, into, inputs)

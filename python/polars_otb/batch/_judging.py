@@ -3,25 +3,31 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
+from statistics import NormalDist
+from typing import Any, Literal
 
 import polars as pl
 import polars.selectors as cs
 
+from polars_otb.batch._clock import STEP, with_steps
 from polars_otb.batch._fitting import Fit, Learning
 from polars_otb.batch._models import MODEL
 from polars_otb.batch._order import ordered_batches
-from polars_otb.estimators._comparison import Comparison
+from polars_otb.batch._segments import Segments
+from polars_otb.batch._stream import Batches, as_frame, batches
+from polars_otb.estimators._comparison import Comparison, discoveries
 from polars_otb.estimators._estimator import Estimator
 from polars_otb.estimators._losses import loss_of
-from polars_otb.estimators._timing import Delay
 from polars_otb.io._reader import Rows
 from polars_otb.io._scratch import spooled
 
 #: The longest horizon that a `Comparison` takes.
 _LONGEST_HORIZON = 10_000
-#: About how many points the chart of error over time has.
-_POINTS = 120
+#: The chart of error over time has between this many points and twice as many.
+_POINTS = 64
+#: Losses that differ by less than this share of themselves differ by rounding.
+_ROUNDING = 1e-9
+_FINDINGS = ["verdict", "p_value", "e_value", "baseline_e_value", "gain_stderr", "note"]
 
 
 def value(name: str) -> pl.Expr:
@@ -63,60 +69,53 @@ class Measure:
         return pl.lit(1.0) if self.weight is None else value(self.weight)
 
 
-def horizon(rows: Rows, delay: Delay) -> int:
-    """The most steps for which a forecast waits for its label."""
-    if delay is None:
-        return 1
-    if isinstance(delay, pl.Expr):
-        delay = rows.frame.select(delay.max()).collect().item()
-    if not rows.order:
-        return int(delay or 1)  # type: ignore[arg-type]
-    time = pl.col(*rows.order.values())
-    cutoff = time.dt.offset_by(f"-{delay}") if isinstance(delay, str) else time - (delay or 0)
-    times = rows.frame.select(time.unique().sort())
-    waiting = pl.int_range(1, pl.len() + 1) - time.search_sorted(cutoff, side="right").cast(pl.Int64)
-    # A date with a delay of hours waits for the whole day.
-    return max(int(times.select(waiting.max()).collect().item() or 1), 1)
-
-
-def _step(rows: Rows, by: list[str]) -> pl.Expr:
-    """Each row's step of time, from one up. Without an order it is the row's place within its segment."""
-    order, place = list(rows.order.values()), pl.int_range(1, pl.len() + 1)
-    if order:
-        return (pl.struct(order) if order[1:] else pl.col(order[0])).rank("dense").cast(pl.Int64)
-    return place.over(by) if by else place
-
-
 @dataclass(frozen=True)
 class Judgement:
-    #: A row for each rival: its ``name``, ``n``, both losses and the ``verdict``.
+    #: A row for each rival, the strongest first: its ``name``, ``n``, both losses and the comparison's findings.
     rivals: pl.DataFrame
-    #: The keys, and the same against the first rival for each segment.
+    #: The rival that the segments are set beside, their keys, and the same columns for each of them.
+    baseline: str
     keys: pl.DataFrame
     segments: pl.DataFrame
-    #: Both losses against the first rival over time.
+    #: Both losses against the strongest rival over time.
     timeline: pl.DataFrame
-    #: How many rows a segment has at one time, on average.
-    rows_per_step: float
 
 
-def _losses(
-    rows: Rows, keys: dict[str, str], measure: Measure, name: str, rivals: list[pl.Expr]
-) -> pl.LazyFrame:
+def _with_places(batches: Batches, by: list[str], schema: pl.Schema) -> Batches:
+    """Each row's place within its segment, which is its step where there is no time."""
+    segments, counts = Segments(by, schema), pl.Series(dtype=pl.Int64)
+    for batch in batches:
+        numbers = segments.add(batch)
+        counts = counts.extend_constant(0, segments.count - len(counts))
+        within = numbers.to_frame("segment").select(pl.int_range(1, pl.len() + 1).over("segment")).to_series()
+        places = (counts.gather(numbers) + within).alias("time0")
+        is_last = numbers.is_last_distinct()
+        counts = counts.scatter(numbers.filter(is_last), places.filter(is_last))
+        yield batch.hstack([places])
+
+
+def _losses(rows: Rows, keys: dict[str, str], measure: Measure, name: str, rivals: list[pl.Expr]) -> Rows:
     """For each rival, our loss and its own on the rows that both predicted. No column has a user's name."""
-    ours, step = measure(value(name)), _step(rows, list(keys.values()))
-    columns = {key: cs.by_name(given).as_expr() for key, given in keys.items()}
+    ours, order = measure(value(name)), {f"time{at}": column for at, column in enumerate(rows.order.values())}
+    columns = {new: cs.by_name(given).as_expr() for new, given in (keys | order).items()}
     for at, theirs in enumerate(map(measure, rivals)):
         shared = pl.when(ours.is_not_null(), theirs.is_not_null(), measure.weights > 0)
         columns |= {f"ours{at}": shared.then(ours), f"theirs{at}": shared.then(theirs)}
-    time = pl.col(next(iter(rows.order.values()))) if rows.order else step
-    return spooled(rows.frame.select(step=step, time=time, weight=measure.weights, **columns))
+    losses = rows.changed(lambda part: part.select(weight=measure.weights, **columns))
+    if order:
+        return Rows(losses.parts, {time: time for time in order}, is_stored=True)
+    schema = losses.frame.collect_schema()
+    placed = as_frame(
+        lambda: _with_places(batches(losses), list(keys), schema), schema | {"time0": pl.Int64()}
+    )
+    return Rows([spooled(placed)], {"time0": "time0"}, is_stored=True)
 
 
-def _duel(at: int, steps: int) -> Comparison:
+def duel(at: int, steps: int, look: Literal["any", "once"]) -> Comparison:
     """It is given the losses less their minimum as errors. The gains stay, and any loss can be judged."""
     ours, theirs = pl.col(f"ours{at}"), pl.col(f"theirs{at}")
-    forecast, baseline = (loss - pl.min_horizontal(ours, theirs) for loss in (ours, theirs))
+    differ = (ours - theirs).abs() > _ROUNDING * pl.max_horizontal(ours.abs(), theirs.abs())
+    forecast, baseline = ((loss - pl.min_horizontal(ours, theirs)) * differ for loss in (ours, theirs))
     delay = min(steps, _LONGEST_HORIZON)
     return Comparison(
         pl.lit(0.0),
@@ -125,27 +124,60 @@ def _duel(at: int, steps: int) -> Comparison:
         loss="absolute",
         by="step",
         delay=delay,
+        look=look,
         sample_weight="weight",
     )
 
 
-def _means(at: int) -> dict[str, pl.Expr]:
+def _sums(at: int) -> dict[str, pl.Expr]:
     ours, theirs, weight = pl.col(f"ours{at}"), pl.col(f"theirs{at}"), pl.col("weight")
-    total = (weight * ours.is_not_null()).sum()
-    loss, baseline_loss = (((each * weight).sum() / total).fill_nan(None) for each in (ours, theirs))
-    return {"n": ours.count(), "loss": loss, "baseline_loss": baseline_loss}
+    sums = {
+        "loss": ours * weight,
+        "baseline_loss": theirs * weight,
+        "weight": pl.when(ours.is_not_null()).then(weight),
+    }
+    return {"n": ours.count().cast(pl.Int64)} | {name: each.sum() for name, each in sums.items()}
 
 
-def _verdicts(losses: pl.LazyFrame, jobs: list[Fit], is_possible: bool, delta: float) -> list[pl.DataFrame]:
-    """Each job's keys and ``verdict``, from one ordered pass."""
-    learnings = [Learning(job, losses.collect_schema()) for job in jobs]
-    for batch in ordered_batches(Rows([losses], {"step": "step"}, is_stored=True)):
-        for learning in learnings:
-            learning.learn(batch)
-    verdict = (
-        jobs[0].estimator.summary(MODEL, delta).struct["verdict"] if is_possible else pl.lit("undecided")
+def _means(sums: pl.DataFrame) -> pl.DataFrame:
+    return sums.with_columns((pl.col("loss", "baseline_loss") / pl.col("weight")).fill_nan(None))
+
+
+class _Timeline:
+    """Sums over stretches of steps, which double in length whenever there are too many."""
+
+    def __init__(self, rival: int) -> None:
+        self._sums, self._width, self._parts = _sums(rival), 1, list[pl.DataFrame]()
+
+    def add(self, batch: pl.DataFrame) -> None:
+        while batch["step"][-1] >= 2 * _POINTS * self._width:
+            self._width *= 2
+        stretch = pl.col("step") // self._width * self._width
+        both = pl.concat([*self._parts, batch.group_by(stretch).agg(time=pl.max("time0"), **self._sums)])
+        self._parts = [both.group_by(stretch).agg(pl.max("time"), pl.col(*self._sums).sum())]
+
+    def table(self) -> pl.DataFrame:
+        return _means(self._parts[0].sort("step").drop("step"))
+
+
+def strongest_first(rivals: pl.DataFrame) -> pl.DataFrame:
+    """By how each did beside us on the rows that it had. One that was seldom there cannot lead."""
+    ours, theirs = pl.col("loss"), pl.col("baseline_loss")
+    lead = ((ours - theirs) / (ours.abs() + theirs.abs())).fill_nan(0.0)
+    return rivals.sort(
+        2 * pl.col("n") >= pl.max("n"), lead, descending=True, nulls_last=True, maintain_order=True
     )
-    return [learning.finish()[0].with_columns(verdict=verdict).drop(MODEL) for learning in learnings]
+
+
+def tallied(findings: pl.DataFrame, delta: float) -> pl.DataFrame:
+    """Comparisons of many segments, with verdicts that control the share of false ones in each direction."""
+    p_value = pl.col("p_value")
+    verdict = (
+        pl.when(discoveries(pl.col("e_value"), p_value, delta)).then(pl.lit("better"))
+        .when(discoveries(pl.col("baseline_e_value"), 1 - p_value, delta)).then(pl.lit("worse"))
+        .otherwise(pl.lit("undecided"))
+    )  # fmt: skip
+    return findings.with_columns(verdict=verdict)
 
 
 def judge(
@@ -154,39 +186,78 @@ def judge(
     measure: Measure,
     name: str,
     rivals: dict[str, pl.Expr],
+    baseline: str | None,
     steps: int,
     delta: float,
 ) -> Judgement:
-    """Judges the predictions in column `name`, whose horizon is that many `steps`."""
+    """Judges the predictions in column `name`, whose horizon is that many `steps`.
+
+    The segments are set beside `baseline`, or else beside the strongest rival.
+    """
     keys = {f"key{at}": key for at, key in enumerate(by)}
-    losses, places = _losses(rows, keys, measure, name, list(rivals.values())), range(len(rivals))
-    jobs = [*(Fit(_duel(at, steps), []) for at in places), Fit(_duel(0, steps), list(keys))]
-    *overall, each = _verdicts(losses, jobs, steps <= _LONGEST_HORIZON, delta)
-    table = pl.concat(losses.select(**_means(at)) for at in places).collect()
-    table = table.hstack([pl.Series("name", list(rivals)), pl.concat(overall)["verdict"]])
-    segments = table.head(1).drop("name")
+    losses = _losses(rows, keys, measure, name, list(rivals.values()))
+    sums = [[batch.select(at=at, **_sums(at)) for at in range(len(rivals))] for batch in batches(losses)]
+    totals = pl.concat(each for batch in sums for each in batch).group_by("at").sum().sort("at")
+    table = strongest_first(_means(totals).with_columns(name=pl.Series(list(rivals))))
+    chosen = table["at"][0] if baseline is None else list(rivals).index(baseline)
+
+    jobs = [
+        *(Fit(duel(at, steps, "once"), []) for at in table["at"]),
+        Fit(duel(chosen, steps, "any"), list(keys)),
+    ]
+    schema, timeline = losses.frame.collect_schema() | {"step": pl.Int64()}, _Timeline(table["at"][0])
+    learnings, each = [Learning(job, schema) for job in jobs], list[pl.DataFrame]()
+    for batch in with_steps(ordered_batches(losses), list(losses.order)):
+        if batch.height:
+            batch = batch.rename({STEP: "step"})
+            timeline.add(batch)
+            if keys:
+                each = [pl.concat([*each, batch.group_by(*keys).agg(**_sums(chosen))]).group_by(*keys).sum()]
+            for learning in learnings:
+                learning.learn(batch)
+    *overall, segments = (
+        learning.finish()[0]
+        .with_columns(job.estimator.summary(MODEL, delta).struct.field(*_FINDINGS))
+        .drop(MODEL)
+        for job, learning in zip(jobs, learnings, strict=True)
+    )
+    table = table.hstack(pl.concat(overall))
     if keys:
-        means = losses.group_by(list(keys)).agg(**_means(0)).collect()
-        segments = each.join(means, on=list(keys), nulls_equal=True).sort(list(keys), nulls_last=True)
-    stretch = (pl.col("step") - 1) * _POINTS // pl.col("step").max()
-    timeline = losses.group_by(stretch).agg(pl.col("time").max(), **_means(0)).sort("step").drop("step")
-    rows_per_step = losses.group_by(*keys, "step").len().select(pl.mean("len")).collect().item()
+        segments = (
+            tallied(segments, delta)
+            .join(_means(each[0]), on=list(keys), nulls_equal=True)
+            .sort(list(keys), nulls_last=True)
+        )
+    else:
+        segments = table.filter(at=chosen)
+    if steps > _LONGEST_HORIZON:
+        table, segments = (each.with_columns(verdict=pl.lit("undecided")) for each in (table, segments))
+    shown = ["n", "loss", "baseline_loss", *_margins(delta), "verdict", "p_value", "note"]
     return Judgement(
-        table,
+        table.select("name", *shown),
+        list(rivals)[chosen],
         segments.select(list(keys)).rename(keys),
-        segments.drop(list(keys)),
-        timeline.collect(),
-        rows_per_step,
+        segments.select(shown),
+        timeline.table(),
     )
 
 
-def coverage(
-    rows: pl.LazyFrame, target: str, lower: pl.Expr, upper: pl.Expr
-) -> tuple[int, float | None, float | None]:
+def _margins(delta: float) -> list[pl.Expr]:
+    """An approximate range for the gain, which misses with chance `delta` on each side."""
+    gain, margin = (
+        pl.col("baseline_loss") - pl.col("loss"),
+        NormalDist().inv_cdf(1 - delta) * pl.col("gain_stderr"),
+    )
+    return [(gain - margin).alias("gain_from"), (gain + margin).alias("gain_to")]
+
+
+def coverage(rows: Rows, measure: Measure, lower: pl.Expr, upper: pl.Expr) -> tuple[int, float, float]:
     """How many labelled rows have an interval, the share of them that it covers, and its mean width."""
-    covered = value(target).is_between(lower, upper)
-    found = rows.select(
-        n=covered.count(), share=covered.mean(), width=(upper - lower).filter(covered.is_not_null()).mean()
-    )
-    count, share, width = found.collect().row(0)
-    return count, share, width
+    covered = pl.when(measure.weights > 0).then(value(measure.target).is_between(lower, upper))
+    sums = {
+        "n": covered.count(),
+        "covered": covered.sum(),
+        "width": (upper - lower).filter(covered.is_not_null()).sum(),
+    }
+    count, hits, width = pl.concat(batch.select(**sums) for batch in batches(rows)).sum().row(0)
+    return count, hits / (count or 1), width / (count or 1)

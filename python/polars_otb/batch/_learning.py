@@ -6,6 +6,7 @@ import dataclasses
 import os
 from collections.abc import Iterator
 from dataclasses import dataclass
+from datetime import timedelta
 from statistics import fmean
 from typing import Any
 
@@ -18,8 +19,10 @@ from polars_otb.batch._runs import Run
 from polars_otb.batch._seen import Night, read_night
 from polars_otb.batch._sources import Frame, Names, Source, names, needs_of, with_seen_categories
 from polars_otb.batch._stream import Progress, expect, unobserved
+from polars_otb.batch._training import Training
 from polars_otb.estimators._estimator import Estimator
 from polars_otb.estimators._mixture import Mixture
+from polars_otb.estimators._timing import Delay, as_duration
 from polars_otb.io import DataError
 from polars_otb.io._destination import destination, spare
 from polars_otb.io._errors import counted, listed, warn
@@ -75,20 +78,26 @@ class Update:
 
 
 def read_remembering(
-    source: Source, job: Fit, earlier: Models | None, order_by: list[str], skip: bool
-) -> Night:
+    source: Source, job: Fit, earlier: Models | None, order_by: list[str], training: Training, skip: bool
+) -> tuple[Night, Training]:
     """The rows in the given or the remembered order, with the memory that learning them makes."""
     history = History.of(earlier.notes if earlier else None)
+    if not training.is_late:
+        training = dataclasses.replace(training, delay=history.delay, cutoff=history.cutoff)
+    delay = as_duration(training.delay) if isinstance(training.delay, timedelta) else training.delay
+    kept = None if isinstance(delay, pl.Expr) else delay
+    history = dataclasses.replace(history, delay=kept, cutoff=training.cutoff)
     texts, target = earlier.first.texts if earlier else (), str(job.estimator.target)
-    needs = needs_of(job.estimator, job.slots, job.by, order_by or history.order_by, texts)
+    order = order_by or [name for name in history.order_by if name != training.cutoff]
+    needs = training.needs(needs_of(job.estimator, job.slots, job.by, order, texts))
     try:
-        return read_night(source, needs, target, history, skip)
+        return read_night(source, needs, target, history, skip), training
     except DataError as error:
         lacks_order = any(f"no column '{name}'" in str(error) for name in history.order_by)
-        if order_by or not lacks_order or job.estimator._time is not None:
+        if order_by or not lacks_order or job.estimator._time is not None or training.is_late:
             raise
     warn(f"the files lack {listed(history.order_by)}, so their rows were learned as they came")
-    return read_night(source, dataclasses.replace(needs, order=[]), target, history, skip)
+    return read_night(source, dataclasses.replace(needs, order=[]), target, history, skip), training
 
 
 def _with_categories(job: Fit, rows: pl.LazyFrame) -> Fit:
@@ -139,6 +148,10 @@ def update(
     skip_seen: bool = True,
     afresh: bool = False,
     pool: bool | None = None,
+    delay: Delay = None,
+    cutoff: str | None = None,
+    interval: float | None = None,
+    issued: str | None = None,
     into: Location | None = None,
     executor: Any = None,
     progress: Progress | None = None,
@@ -153,7 +166,7 @@ def update(
     models
         The file or folder. If there is none yet, `estimator` and `by` start one.
     order_by
-        The time. The default is the one that the file remembers.
+        The time. The file remembers it, and also `delay`, `cutoff`, `pool` and `interval`.
     experts
         A `Mixture`'s forecasts from now on. New ones join it.
     skip_seen
@@ -177,11 +190,11 @@ def update(
             if target.output and target.output.format == "excel":
                 raise DataError(f"cannot write models to {output}, whose cells are too small; write Parquet")
             spare(output, source.paths)
-            night = read_remembering(source, job, earlier, names(order_by), skip_seen)
+            training = Training(delay, cutoff, pool, interval, issued)
+            night, training = read_remembering(source, job, earlier, names(order_by), training, skip_seen)
             job = _with_categories(job, night.rows.frame)
             expect(progress, night.rows.frame)
-            pools = earlier.first.pooled if earlier and pool is None else bool(pool)
-            table, counts = Run(executor, target.folder, progress).fit(job, night.rows, earlier, pools)
+            table, counts = training.run(Run(executor, target.folder, progress), job, night.rows, earlier)
             if not counts.segments:
                 raise DataError(f"{source.label}: there are no rows to fit")
             target.write(table, night.history.to_text())

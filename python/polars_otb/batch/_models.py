@@ -23,6 +23,8 @@ from polars_otb.io._request import Needs
 from polars_otb.io._writer import undefused
 
 MODEL = "model"
+#: The column of the intervals that go with the models, if they have any.
+INTERVAL_MODEL = "interval_model"
 
 
 @dataclass(frozen=True)
@@ -50,6 +52,14 @@ class Models:
             except ValueError as error:
                 raise ValueError(*error.args, 0) from None
 
+    @cached_property
+    def intervals(self) -> Models | None:
+        if self.rows.frame.collect_schema().get(INTERVAL_MODEL) != pl.Binary:
+            return None
+        return Models(
+            self.rows.changed(lambda part: part.drop(MODEL).rename({INTERVAL_MODEL: MODEL})), self.by
+        )
+
     @property
     def first(self) -> Stored:
         if self.first_if_any is None:
@@ -69,7 +79,9 @@ class Models:
 
 def _from_text(rows: Rows) -> Rows:
     """A text file holds models as hexadecimal, and its keys have lost their types."""
-    frame = undefused(rows.frame).with_columns(pl.col(MODEL).str.decode("hex", strict=False))
+    frame = undefused(rows.frame).with_columns(
+        cs.by_name(MODEL, INTERVAL_MODEL, require_all=False).str.decode("hex", strict=False)
+    )
     for key in visible(frame.select(cs.string()).collect_schema()):
         [frame] = unified([frame], key, is_untyped=True)
     return Rows([frame], is_stored=True)
@@ -93,7 +105,8 @@ def read_models(models: Frame, by: str | Iterable[str] | None = None) -> Models:
         raise DataError(
             f"a table of models has a Binary column '{MODEL}', but this one has {visible(schema)}"
         )
-    keys = [name for name in visible(schema) if name != MODEL] if by is None else names(by)
+    held = [name for name in (MODEL, INTERVAL_MODEL) if schema.get(name) == pl.Binary]
+    keys = [name for name in visible(schema) if name not in held] if by is None else names(by)
     if missing := [key for key in keys if key not in schema]:
         raise DataError(f"the models have no column {missing[0]!r}; pass the keys that they were fitted by")
     notes = read_notes(files.patterns[0]) if files and len(files.patterns) == 1 else attached_notes(models)

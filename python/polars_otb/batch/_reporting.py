@@ -3,15 +3,14 @@
 from __future__ import annotations
 
 import os
-from typing import Any
 
 import polars as pl
 
 from polars_otb.batch._history import History
-from polars_otb.batch._judging import Judgement
+from polars_otb.batch._judging import Judgement, tallied
 from polars_otb.batch._models import MODEL, Models, open_models
 from polars_otb.batch._sources import Frame, Source
-from polars_otb.batch._summaries import summarise
+from polars_otb.batch._summaries import labels_of, summarise
 from polars_otb.estimators._comparison import Comparison
 from polars_otb.estimators._estimator import Estimator
 from polars_otb.estimators._interval import Interval
@@ -28,6 +27,7 @@ from polars_otb.report._page import (
     in_total,
     standing_of,
 )
+from polars_otb.report._wording import Verdicts, rival_in_words
 
 #: The largest weights, coefficients or probabilities kept for each segment.
 _PARAMETERS = 12
@@ -63,9 +63,12 @@ def report_of_models(models: Models, delta: float, period: Period) -> Report:
     measure, standing, extras = getattr(estimator, "loss", getattr(estimator, "_LOSS", "")), standing_of(), []
     if isinstance(estimator, Comparison):
         baseline, overall_standing = f"the forecast '{estimator.baseline}'", standing
-        standing = standing_of(pl.col("verdict"))
+        standing, extras = standing_of(pl.col("verdict")), [pl.col("note")]
+        if fields.height > 1 and fields["baseline_e_value"].count():
+            fields = tallied(fields, delta)
     elif isinstance(estimator, Interval):
         measure, baseline, standing = "coverage", "the level asked for", coverage_standing()
+        extras = [pl.col("note").str.replace("; use method=.*", ".")]
         fields, overall_standing = (
             fields.with_columns(loss="coverage", baseline_loss=estimator.level),
             standing,
@@ -104,23 +107,28 @@ def report_of_models(models: Models, delta: float, period: Period) -> Report:
 def report_of_backtest(
     estimator: Estimator,
     by: list[str],
-    loss: str,
+    verdicts: Verdicts,
     judged: Judgement,
-    labels: pl.Series,
-    delta: float,
     period: Period,
-    band: tuple[Any, ...] | None,
+    band: list[str],
 ) -> Report:
-    standing = standing_of(pl.col("verdict"))
+    standing, labels = standing_of(pl.col("verdict")), labels_of(judged.keys if by else judged.segments, by)
     rivals, segments = (
         judged.rivals.with_columns(standing),
         judged.segments.with_columns(standing, label=labels),
     )
-    timeline = for_json(judged.timeline.drop_nulls("loss")).to_dict(as_series=False)
-    extras = {"rivals": for_json(rivals).to_dicts(), "timeline": timeline, "band": band}
-    name = rivals["name"][0]
-    baseline = name if name in ("the plain mean", "an even guess") else f"the forecast '{name}'"
-    return Report(estimator, by, loss, baseline, period, delta, rivals.head(1), segments, extras)
+    extras = {
+        "rivals": for_json(rivals).to_dicts(),
+        "timeline": for_json(judged.timeline.drop_nulls("loss")).to_dict(as_series=False),
+        "strongest": rival_in_words(rivals["name"][0]),
+        "sentences": [*verdicts.sentences(), *band],
+        "tone": verdicts.tone,
+        "method": verdicts.method(),
+    }
+    baseline = rival_in_words(judged.baseline)
+    return Report(
+        estimator, by, verdicts.loss, baseline, period, verdicts.delta, rivals.head(1), segments, extras
+    )
 
 
 def report(models: Frame, into: Location, *, delta: float = 0.05) -> None:

@@ -48,7 +48,7 @@ class Run:
     folder: Path | None = None
     progress: Progress = unobserved
 
-    def _stored(self, frame: pl.LazyFrame, group_rows: int | None = None) -> pl.LazyFrame:
+    def stored(self, frame: pl.LazyFrame, group_rows: int | None = None) -> pl.LazyFrame:
         if self.folder is None:
             return frame
         frame.sink_parquet(self.folder / "part-00000.parquet", row_group_size=group_rows)
@@ -72,7 +72,7 @@ class Run:
             if folder:
                 return scan_parts(folder), counts
             models = job.sorted(_concat([share.lazy() for share in shares]).collect()).lazy()
-        return self._stored(
+        return self.stored(
             pooled(job.estimator, models.collect()).lazy() if pool else models, MODEL_ROWS
         ), counts
 
@@ -101,7 +101,7 @@ class Run:
     ) -> pl.LazyFrame:
         schema = visible_schema(job.result_schema())
         if self.executor is None:
-            return self._stored(as_frame(partial(job.run, rows, observe), schema))
+            return self.stored(as_frame(partial(job.run, rows, observe), schema))
         return self._delivered(
             Cluster(self.executor, self.progress).predict(job, rows, Delivery(self.folder), observe)
         )
@@ -111,7 +111,7 @@ class Run:
         schema = visible_schema(job.result_schema(rows.frame.collect_schema(), first))
         if self.executor is None:
             stored = None if earlier is None else earlier.table
-            return self._stored(as_frame(partial(job.run, rows, stored, self.progress), schema))
+            return self.stored(as_frame(partial(job.run, rows, stored, self.progress), schema))
         return self._delivered(
             Cluster(self.executor, self.progress).backtest(job, rows, earlier, Delivery(self.folder))
         )

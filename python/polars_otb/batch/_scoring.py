@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
@@ -11,12 +12,16 @@ import polars as pl
 
 from polars_otb import _native
 from polars_otb.batch._columns import Packer
-from polars_otb.batch._models import MODEL
+from polars_otb.batch._models import INTERVAL_MODEL, MODEL
 from polars_otb.batch._segments import Segments
 from polars_otb.batch._stream import Batches, batches, located
 from polars_otb.estimators._estimator import Estimator
+from polars_otb.estimators._stored import describe
 from polars_otb.io import DataError
 from polars_otb.io._reader import Rows
+from polars_otb.io._request import HIDDEN
+
+BAND = f"{HIDDEN}interval"
 
 
 @dataclass(frozen=True)
@@ -26,6 +31,15 @@ class Scored:
     rows: int
     unknown: int
     nulls: int
+
+
+def sides_of(name: str) -> list[str]:
+    return [f"{name}_lower", f"{name}_upper"]
+
+
+def with_sides(batch: pl.DataFrame, name: str) -> pl.DataFrame:
+    """The ends of the intervals around the column `name`, in a column each."""
+    return batch.with_columns(pl.col(BAND).struct.rename_fields(sides_of(name))).unnest(BAND)
 
 
 def check_new(schema: pl.Schema, *names: str) -> None:
@@ -57,6 +71,18 @@ class Scoring:
             call = estimator._call(estimator._lenient_slots, output=self.output)
             return segments, pack, _native.Scorer(call, pack.prototype, models[MODEL])
 
+    @cached_property
+    def _band(self) -> Scoring | None:
+        """The intervals that were fitted with the models. They go around the plain prediction alone."""
+        if self.models.schema.get(INTERVAL_MODEL) != pl.Binary or self.output != "mean":
+            return None
+        models = self.models.drop(MODEL).rename({INTERVAL_MODEL: MODEL}).drop_nulls(MODEL)
+        if models.is_empty():
+            return None
+        check_new(self.schema, *sides_of(self.name))
+        band = dataclasses.replace(describe(models[MODEL][0]).estimator, forecast=self.name)  # type: ignore[call-arg]
+        return Scoring(band, self.by, "mean", BAND, self.schema | {self.name: pl.Float64()}, models)
+
     def __call__(self, batch: pl.DataFrame) -> tuple[pl.DataFrame, Scored]:
         segments, pack, scorer = self._opened
         numbers = segments.find(batch)
@@ -64,7 +90,10 @@ class Scoring:
             predictions = scorer.predict(numbers, pack(batch)).alias(self.name)
         values = predictions.struct[0] if predictions.dtype == pl.Struct else predictions
         unknown = int((numbers >= segments.count).sum())
-        return batch.hstack([predictions]), Scored(batch.height, unknown, values.null_count())
+        batch = batch.hstack([predictions])
+        if self._band:
+            batch = with_sides(self._band(batch)[0], self.name)
+        return batch, Scored(batch.height, unknown, values.null_count())
 
     def result_schema(self) -> pl.Schema:
         return self(pl.DataFrame(schema=self.schema))[0].schema

@@ -68,7 +68,7 @@ def read_night(source: Source, needs: Needs, target: str, history: History, skip
                 f"the models were ordered by {listed(history.order_by)}, "
                 "so they cannot tell which rows they have seen"
             )
-        history = History(files=history.files)
+        history = History(files=history.files, delay=history.delay, cutoff=history.cutoff)
     history, marks, left_out = history.with_files(fingerprints), None, 0
     if order and history.marks is not None:
         both = source.rows(dataclasses.replace(needs, spellings=history.spellings), history.marks)

@@ -17,6 +17,8 @@ from polars_otb.batch._models import open_models
 from polars_otb.batch._serving import serve
 from polars_otb.batch._stream import row_count
 from polars_otb.batch._summaries import summarise
+from polars_otb.blending import blend
+from polars_otb.blending._result import check_outputs
 from polars_otb.cli._messages import say
 from polars_otb.cli._parser import estimator_from
 from polars_otb.cli._progress import ProgressBar
@@ -80,7 +82,9 @@ def _point_to_last(estimator: Estimator, order_by: list[str]) -> None:
 
 def _backtest(arguments: Namespace) -> None:
     estimator = estimator_from(arguments)
-    options = _picked(arguments, "by", "order_by", "interval", "baseline", "delta", "q", "name", "report")
+    options = _picked(
+        arguments, "by", "order_by", "cutoff", "interval", "baseline", "delta", "q", "name", "report"
+    )
     options |= {"delay": _delay(arguments), "pool": bool(arguments.pool), "output": arguments.value}
     with _running(arguments) as shared:
         found = batch.backtest(estimator=estimator, into=arguments.output, **options, **shared)
@@ -91,13 +95,60 @@ def _backtest(arguments: Namespace) -> None:
         say(f"wrote {counted(row_count(found.predictions), 'row')} to {arguments.output}")
     if arguments.report:
         say(f"wrote the report to {arguments.report}")
+    if getattr(estimator, "method", None) == "adaptive" and (arguments.order_by or arguments.delay):
+        say(
+            "note: for the adaptive blend to be served as it was tested, "
+            "give 'otb fit' the same --delay, or --delay 0"
+        )
     _point_to_last(estimator, arguments.order_by)
+
+
+def _blend(arguments: Namespace) -> None:
+    paths = _picked(arguments, "forecast", "backtest", "scores", "weights", "model", "report")
+    paths = {name: path for name, path in paths.items() if path}
+    check_outputs(paths, [])
+    roles = (
+        "target",
+        "experts",
+        "series",
+        "time",
+        "horizon",
+        "expert",
+        "value",
+        "quantile",
+        "category",
+        "by",
+    )
+    given = _picked(arguments, *roles, "sample_weight", "level", "loss", "bounds", "delta")
+    options = {name: value for name, value in given.items() if value is not None}
+    options |= {
+        name: _files(arguments, data)
+        for name, data in _picked(arguments, "future", "actuals").items()
+        if data
+    }
+    with _running(arguments) as shared:
+        options |= {"cutoff": arguments.cutoff, "delay": _delay(arguments), "keep_model": "model" in paths}
+        found = blend(shared.pop("frame"), **options, **shared)
+        text = str(found)
+        found.write(**paths)
+    print(text, file=sys.stderr if any(map(is_stream, paths.values())) else sys.stdout, flush=True)
+    for name, path in paths.items():
+        say(f"wrote the {name} to {path}")
+
+
+def _serving(arguments: Namespace) -> dict[str, Any]:
+    """An estimator that has a delay of its own takes none of these."""
+    if "issued" not in arguments:
+        return {}
+    return {"delay": _delay(arguments)} | _picked(arguments, "cutoff", "interval", "issued")
 
 
 def _fit(arguments: Namespace) -> None:
     estimator, options = estimator_from(arguments), _picked(arguments, "by", "order_by", "pool")
     with _running(arguments) as shared:
-        done = batch.update(arguments.output, estimator=estimator, afresh=True, **options, **shared)
+        done = batch.update(
+            arguments.output, estimator=estimator, afresh=True, **options, **_serving(arguments), **shared
+        )
     say(str(done))
     _point_to_last(estimator, arguments.order_by)
 
@@ -105,7 +156,9 @@ def _fit(arguments: Namespace) -> None:
 def _update(arguments: Namespace) -> None:
     options = _picked(arguments, "order_by", "experts", "skip_seen", "pool")
     with _running(arguments) as shared:
-        done = batch.update(arguments.models, into=arguments.output, **options, **shared)
+        done = batch.update(
+            arguments.models, into=arguments.output, **options, **_serving(arguments), **shared
+        )
     say(str(done))
 
 
@@ -129,6 +182,7 @@ def _report(arguments: Namespace) -> None:
 
 
 COMMANDS: dict[str, Callable[[Namespace], None]] = {
+    "blend": _blend,
     "backtest": _backtest,
     "fit": _fit,
     "update": _update,

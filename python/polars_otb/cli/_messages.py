@@ -13,7 +13,8 @@ from polars_otb.io._errors import bare_message
 from polars_otb.io._writer import printable
 
 _ARGUMENTS = {name for cls in ESTIMATORS.values() for name in options_of(cls)} - {"by"}
-_ARGUMENTS |= {"order_by", "name", "q", "output", "interval", "pool", "report"}
+_ARGUMENTS |= {"order_by", "name", "q", "output", "interval", "pool", "report", "cutoff", "issued"}
+_ARGUMENTS |= {"series", "time", "actuals", "expert", "value", "category"}
 _VALUE = r"'[^']*'|\([^()]*\)|[\w.+-]*\w|"
 #: Cures that only Python has, with the command's.
 _CURES = {
@@ -31,6 +32,10 @@ _CURES = {
     r"; start some, or wait for them with .*": "; start some",
     r"; pass the column that fit\(\) made": "",
     r"If the order is arbitrary use fit.*Interval\.": "Judge a time series with 'otb backtest'.",
+    r"cutoff=None": "--no-cutoff",
+    r"series=None": "--series alone",
+    r"pass by= to give": "pass --by to give",
+    r"use otb\.blend": "use 'otb blend'",
     r"skip_seen=True": "--skip-seen",
     r"needs bounds=\(lo, hi\)": "needs bounds (--bounds LO HI)",
     r"\bleave (\w+) out": r"leave \1= out",
@@ -58,7 +63,7 @@ def with_flags(message: str, accepted: Container[str] | None = None) -> str:
 
     If the cure names a flag that is not among `accepted`, it says which command has that flag.
     """
-    place, text = re.fullmatch(r"(?s)((?:file .*?, )?segment .*?: |)(.*)", message).groups()  # type: ignore[union-attr]
+    place, text = re.fullmatch(r"(?s)((?:file .*?, )?(?:segment|row with) .*?: |)(.*)", message).groups()  # type: ignore[union-attr]
     for python, command in _CURES.items():
         text = re.sub(python, command, text)
     text = re.sub(rf"Files\((\w+)=({_VALUE})\)", lambda found: _flag(found[1], found[2]), text)

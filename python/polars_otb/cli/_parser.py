@@ -16,6 +16,7 @@ from polars_otb.io._writer import printable
 
 _EXAMPLES = """\
 examples:
+  otb blend cv.parquet --future future.parquet --level 80 95 -o forecast.csv --report report.html
   otb backtest mixture data/ --target load --experts gam gbm --method adaptive \\
       --by region --order-by day --interval 0.9 -o tested.parquet --report report.html
   otb fit mixture data/ --target load --experts gam gbm --method adaptive \\
@@ -45,15 +46,20 @@ class _Parser(argparse.ArgumentParser):
         self.exit(2, f"otb: error: {printable(message)}; see '{self.prog} --help'\n")
 
 
-def _own_fields(cls: type[Estimator]) -> list[dataclasses.Field[Any]]:
-    """The arguments that are flags of their own. An estimator's time is the command's --order-by."""
-    return [field for field in dataclasses.fields(cls) if field.name != "by"]
+def _own_fields(cls: type[Estimator], command: str) -> list[dataclasses.Field[Any]]:
+    """The arguments with flags of their own. The time is --order-by, and a backtest has its own --delay."""
+    taken = ("by", "delay") if command == "backtest" else ("by",)
+    return [field for field in dataclasses.fields(cls) if field.name not in taken]
 
 
 def estimator_from(arguments: argparse.Namespace) -> Estimator:
     cls: type[Estimator] = arguments.cls
-    given = {field.name: getattr(arguments, field.name) for field in _own_fields(cls)}
-    if "by" in options_of(cls) and arguments.order_by:
+    given = {field.name: getattr(arguments, field.name) for field in _own_fields(cls, arguments.command)}
+    if (
+        "by" in options_of(cls)
+        and arguments.order_by
+        and (not cls._PREDICTS or (arguments.command == "fit" and not arguments.order_by[1:]))
+    ):
         given["by"] = arguments.order_by[0]
     return cls(**{name: value for name, value in given.items() if value is not None})
 
@@ -136,24 +142,17 @@ def _for_estimators(
         )
         _add_learning(each, "the files' order")
         options = each.add_argument_group("the estimator")
-        for field in _own_fields(cls):
+        for field in _own_fields(cls, "backtest" if must_predict else "fit"):
             options.add_argument(
                 f"--{field.name.replace('_', '-')}", **_flag(field, options_of(cls)[field.name])
             )
         yield each
 
 
-def _add_backtesting(command: argparse.ArgumentParser) -> None:
-    _add_predicting(command)
-    _add_delta(command)
-    waits = (
-        "how long a label takes: a duration such as 2d, a number (of rows, without --order-by), or a column"
-    )
-    command.add_argument("--delay", type=number_or_column, help=waits)
-    units = ["weeks", "days", "hours", "minutes", "seconds"]
-    command.add_argument("--delay-unit", choices=units, help="of a --delay column, if --order-by holds times")
+def _add_lateness(command: argparse.ArgumentParser) -> None:
+    _add_delay(command)
     command.add_argument(
-        "--baseline", nargs="+", default=[], metavar="COLUMN", help="more forecasts to be judged against"
+        "--cutoff", metavar="COLUMN", help="when each row was forecast, if a time has several horizons"
     )
     command.add_argument(
         "--interval",
@@ -163,14 +162,89 @@ def _add_backtesting(command: argparse.ArgumentParser) -> None:
         metavar="LEVEL",
         help="add a prediction interval (default level: 0.9)",
     )
+
+
+def _add_delay(command: argparse.ArgumentParser) -> None:
+    waits = (
+        "how long a label takes: a duration such as 2d, a number (of rows, without --order-by), or a column"
+    )
+    command.add_argument("--delay", type=number_or_column, help=waits)
+    units = ["weeks", "days", "hours", "minutes", "seconds"]
+    command.add_argument("--delay-unit", choices=units, help="of a --delay column, if --order-by holds times")
+
+
+def _add_serving(command: argparse.ArgumentParser) -> None:
+    _add_lateness(command)
+    command.add_argument(
+        "--issued", metavar="COLUMN", help="the predictions that were served, for the intervals to learn from"
+    )
+
+
+def _add_backtesting(command: argparse.ArgumentParser) -> None:
+    _add_predicting(command)
+    _add_delta(command)
+    command.add_argument(
+        "--baseline", nargs="+", default=[], metavar="COLUMN", help="more forecasts to be judged against"
+    )
+    _add_lateness(command)
     command.add_argument("--report", metavar="FILE", help="write an HTML report")
     command.add_argument("-o", "--output", metavar="FILE", help=f"the rows with their predictions: {_TABLE}")
+
+
+def _add_blending(command: argparse.ArgumentParser) -> None:
+    _add_data(command)
+    command.add_argument("--future", nargs="+", metavar="DATA", help="the forecasts to blend next")
+    command.add_argument("--actuals", nargs="+", metavar="DATA", help="the labels, by series and time")
+    columns = command.add_argument_group("columns")
+    for flag, words, meaning in (
+        ("target", None, "the labels (default: y)"),
+        ("experts", "+", "the forecasts (default: the numeric columns with no other role)"),
+        ("series", "*", "what names a series (default: unique_id); give no column for one series"),
+        ("time", None, "the time that is forecast (default: ds)"),
+        ("horizon", None, "how far ahead it was forecast (default: horizon, or the time's place)"),
+        ("expert", None, "in a long table, the model's name"),
+        ("value", None, "in a long table, its forecast"),
+        ("category", None, "the class that a row gives a probability for"),
+        ("sample-weight", None, "how much each row counts"),
+        ("by", "+", "what splits the table into ensembles that share nothing"),
+    ):
+        columns.add_argument(f"--{flag}", nargs=words, metavar="COLUMN", help=meaning)
+    columns.add_argument(
+        "--quantile", type=number_or_column, metavar="COLUMN", help="each row's level, or one level"
+    )
+    columns.add_argument(
+        "--cutoff", default="cutoff", metavar="COLUMN", help="when it was forecast (default: cutoff)"
+    )
+    columns.add_argument(
+        "--no-cutoff",
+        dest="cutoff",
+        action="store_const",
+        const=None,
+        help="each row was made just before its time",
+    )
+    command.add_argument("--level", nargs="+", type=float, help="the intervals' coverages, such as 80 95")
+    command.add_argument("--loss", choices=["squared", "absolute"], help="default: squared")
+    command.add_argument(
+        "--bounds", nargs=2, type=float, metavar=("LO", "HI"), help="the target's known range"
+    )
+    _add_delay(command)
+    _add_delta(command)
+    outputs = command.add_argument_group("outputs", f"Tables are {_TABLE}.")
+    outputs.add_argument("-o", "--output", dest="forecast", metavar="FILE", help="the blended forecast")
+    for flag, meaning in (
+        ("backtest", "the past rows with the forecasts that they would have had"),
+        ("scores", "the blend beside each model, overall and by horizon"),
+        ("weights", "what each series leans on"),
+        ("model", "the fitted ensemble, for use from Python"),
+        ("report", "an HTML report"),
+    ):
+        outputs.add_argument(f"--{flag}", metavar="FILE", help=meaning)
 
 
 def parser() -> argparse.ArgumentParser:
     top: argparse.ArgumentParser = _Parser(
         prog="otb",
-        description="Backtest, fit and update a model for each segment of a table.",
+        description="Blend forecasts, or backtest, fit and update a model for each segment of a table.",
         epilog=_EXAMPLES,
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )
@@ -182,6 +256,8 @@ def parser() -> argparse.ArgumentParser:
         command.add_argument("models", metavar="MODELS", help="a file that 'otb fit' or 'otb update' wrote")
         return command
 
+    purpose = "blend a table of several models' forecasts, and say how well that has worked"
+    _add_blending(commands.add_parser("blend", help=purpose, description=f"{purpose.capitalize()}."))
     backtest = commands.add_parser(
         "backtest", help="predict each row as the nightly job would have, and judge that"
     )
@@ -193,9 +269,12 @@ def parser() -> argparse.ArgumentParser:
         command.add_argument(
             "-o", "--output", required=True, metavar="FILE", help="the models, best as Parquet"
         )
+        if "delay" not in options_of(command.get_default("cls")):
+            _add_serving(command)
 
     update = on_models("update", "go on learning from new rows; new segments start afresh")
     _add_learning(update, "the one that MODELS remembers")
+    _add_serving(update)
     update.add_argument(
         "--experts", nargs="+", metavar="COLUMN", help="a mixture's forecasts; new ones join it"
     )

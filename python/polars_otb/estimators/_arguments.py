@@ -103,6 +103,11 @@ def level(name: str, value: Any) -> float:
     return float(value)
 
 
+def coverage(name: str, value: Any) -> float:
+    """A level of coverage, given as 0.8 or as 80."""
+    return level(name, value / 100 if 1 < number(name, value) < 100 else value)
+
+
 def choice(name: str, value: object, options: tuple[str, ...]) -> str:
     if not isinstance(value, str) or value not in options:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, options))}, not {value!r}")

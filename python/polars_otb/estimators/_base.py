@@ -16,6 +16,7 @@ from polars_otb.estimators import _arguments as arguments
 from polars_otb.estimators import _options
 from polars_otb.estimators._arguments import Column, Model
 from polars_otb.estimators._packing import Role, Slot, pack
+from polars_otb.estimators._timing import Delay, Timing, timing
 
 #: The core's word for an argument whose value comes with each group's rows.
 BY_GROUP = "by_group"
@@ -44,11 +45,16 @@ class Described:
     _READS_TEXT: ClassVar[bool] = False
     _CATEGORICAL: ClassVar[bool] = False
 
+    #: The arguments that may be `None` although that is not their default.
+    _NULLABLE: ClassVar[tuple[str, ...]] = ()
+    #: Those of `_CONSTANTS` that mean so here.
+    _PER_GROUP: ClassVar[tuple[str, ...]] = ("bounds", "quantile")
+
     def __post_init__(self) -> None:
         defaults = {field.name: field.default for field in dataclasses.fields(self)}
         for name, option in _options.options_of(self._class()).items():
             value = getattr(self, name)
-            if value is None and defaults[name] is None:
+            if value is None and (defaults[name] is None or name in self._NULLABLE):
                 continue
             if option.choices:
                 arguments.choice(name, value, option.choices)
@@ -104,9 +110,17 @@ class Described:
         """The column that its rows must be sorted by, if it has one."""
         return None
 
+    def _timing(self, delay: Delay = None, by: Column | None = None, cutoff: Column | None = None) -> Timing:
+        return timing(delay, by, cutoff)
+
+    def _fit_timing(self, delay: Delay, by: Column | None, cutoff: Column | None) -> Timing | None:
+        """When a fit's labels came, if that is known."""
+        is_given = any(each is not None for each in (delay, by, cutoff))
+        return self._timing(delay, by, cutoff) if is_given else None
+
     def _constants(self, name: str) -> list[Slot]:
         """The slots of an argument that may be constant within a group, if it is given as columns."""
-        value = getattr(self, name, None)
+        value = getattr(self, name, None) if name in self._PER_GROUP else None
         parts = value if isinstance(value, tuple) else (value,)
         if not any(isinstance(part, str | pl.Expr) for part in parts):
             return []
@@ -190,7 +204,15 @@ class Described:
             function, [packed, *constants], self._call(slots, **options), returns_scalar=scalar
         )
 
-    def fit(self, resume: Model | None = None, shuffle: bool = False) -> pl.Expr:
+    def fit(
+        self,
+        resume: Model | None = None,
+        shuffle: bool = False,
+        *,
+        delay: Delay = None,
+        by: Column | None = None,
+        cutoff: Column | None = None,
+    ) -> pl.Expr:
         """The model of a group's rows, as a versioned Binary value.
 
         Parameters
@@ -202,6 +224,9 @@ class Described:
         shuffle
             Learn the rows in an order drawn from the estimator's `seed` and the rows themselves,
             for rows that are sorted by something that does not matter.
+        delay, by, cutoff
+            As for `online`; the rows are then learned in time order. An `Interval` and the adaptive
+            blend steer by what they issued, and need these to be the learner that `online` backtests.
 
         Examples
         --------
@@ -211,6 +236,10 @@ class Described:
         >>> pl.DataFrame({"a": [10], "b": [18]}).select(blend.predict(model)).item()
         11.0
         """
+        if timed := self._fit_timing(delay, by, cutoff):
+            if shuffle:
+                raise ValueError("rows with times are learned in their order; leave shuffle out")
+            return self._over_rows("fit", timed.slots, resume, scalar=True, **timed.options).alias("model")
         # Plain columns all have the group's length, so the groups can go to the plugin in one call.
         if (
             resume is None

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from dataclasses import KW_ONLY, dataclass
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
 import polars as pl
 
 from polars_otb.estimators import _arguments as arguments
 from polars_otb.estimators import _options
 from polars_otb.estimators._arguments import Column, Model
+from polars_otb.estimators._base import BY_GROUP
 from polars_otb.estimators._estimator import Estimator
 from polars_otb.estimators._options import Option
 
@@ -22,23 +23,28 @@ def _steps(name: str, value: Any) -> int | Column:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Comparison(Estimator):
-    """A forecast beside a baseline, with a verdict that holds on any series however often one looks.
+    """A forecast beside a baseline, with a verdict on the steps seen so far.
 
-    A step's gain is the baseline's loss less the forecast's. The bounds are on the mean expected gain
-    of the steps seen, each capped at four root mean squares of the earlier ones. They need no range
-    and no independence, and promise nothing about later steps.
+    A step's gain is the baseline's summed loss less the forecast's. A verdict must pass two tests. One
+    bets on the gains, capped near twice the size of the earlier ones, and holds on any series. The other
+    is Diebold and Mariano's on the plain gains, whose one-sided ``p_value`` is in the summary. A wrong
+    "better" has a chance of at most `delta`, and so has a wrong "worse". Neither speaks of later steps.
 
     Parameters
     ----------
     target, forecast, baseline
         Names or expressions. A row that lacks any of them is skipped.
     loss, quantile
-        As for `Mixture`.
+        As for `Mixture`. A column of levels may differ from row to row, and several levels in each
+        step give a verdict on the weighted interval score.
     by
         A time. Rows with equal times are one step, so one fit can judge a whole table of segments.
         Without it each row is a step, in the frame's order.
     delay
         The forecasts' horizon in steps: a number, or a column that is constant within a group.
+    look
+        ``"any"`` lets you read the verdict after every step. ``"once"`` decides more often, but only
+        for one reading after a number of steps that you fixed beforehand, as in a backtest.
     sample_weight
         A column by which each row's losses are multiplied.
 
@@ -60,12 +66,21 @@ class Comparison(Estimator):
         int | Column,
         Option("the forecasts' horizon in steps, or its column", _steps, _options.number_or_column),
     ] = 1
+    look: Annotated[
+        Literal["any", "once"], Option("any (the default) to look at any time, once for a single reading")
+    ] = "any"
     sample_weight: _options.SampleWeight = None
 
     _PURPOSE = "judge one forecast against another"
     _DOES = "compares two forecasts of"
     _PREDICTS = False
     _INPUTS = ("forecast", "baseline", "by")
+    _PER_GROUP = ("delay",)
+
+    @property
+    def _inputs(self) -> tuple[Column, ...]:
+        level = self.quantile
+        return (*super()._inputs, level) if isinstance(level, str | pl.Expr) else super()._inputs
 
     @property
     def _time(self) -> Column | None:
@@ -74,11 +89,13 @@ class Comparison(Estimator):
     def _spec_fields(self) -> dict[str, Any]:
         spec = super()._spec_fields()
         spec["settings"]["timed"] = self.by is not None
+        if isinstance(self.quantile, str | pl.Expr):
+            spec["settings"]["quantile"] = BY_GROUP
         if spec["settings"]["delay"] == 1:
             del spec["settings"]["delay"]
         return spec
 
-    def fit(self, resume: Model | None = None, shuffle: bool = False) -> pl.Expr:
+    def fit(self, resume: Model | None = None, shuffle: bool = False) -> pl.Expr:  # type: ignore[override]
         """The comparison of a group's rows, as a versioned Binary value; `resume` goes on from one."""
         if shuffle:
             raise ValueError("a Comparison is about the steps in their order; leave shuffle out")
@@ -91,9 +108,9 @@ class Comparison(Estimator):
     def switch(self, model: Model, delta: float = 0.05) -> pl.Expr:
         """Whether to switch each of a column's segments to the forecast.
 
-        The expected share of wrong picks among those picked is at most `delta`, however the segments
-        depend on each other, at a look fixed in advance. The rule is e-BH: of G segments, the k with
-        the largest e-values, for the largest k whose least is at least G / (k delta).
+        A segment is picked by e-BH on its ``e_value``, if Benjamini and Hochberg's rule also picks its
+        ``p_value``. At a look fixed in advance, and however the segments depend on each other, the
+        expected share of picks whose capped gains were no better than a tie is at most `delta`.
 
         Examples
         --------
@@ -104,6 +121,16 @@ class Comparison(Estimator):
         [True, False]
         """
         found = self.summary(model, delta).struct
-        evidence = pl.when(found["gain"] > 0).then(found["e_value"]).otherwise(0.0)
-        needed = evidence.len() / (delta * evidence.rank("max", descending=True))
-        return (evidence >= evidence.filter(evidence >= needed).min()).fill_null(False).alias("switch")
+        # A comparison from an earlier release has no p-value, and its plain gain stands in.
+        is_earlier = found["baseline_e_value"].is_null()
+        p_value = pl.when(is_earlier).then((found["gain"] <= 0).cast(pl.Float64)).otherwise(found["p_value"])
+        return discoveries(found["e_value"], p_value, delta).alias("switch")
+
+
+def discoveries(e_value: pl.Expr, p_value: pl.Expr, delta: float) -> pl.Expr:
+    """Which rows pass both rules against false discoveries. Lowering an e-value leaves it one."""
+    p_value = p_value.fill_null(1.0)
+    is_small = p_value <= delta * p_value.rank("max") / p_value.len()
+    evidence = pl.when(p_value <= p_value.filter(is_small).max()).then(e_value).otherwise(0.0).fill_null(0.0)
+    needed = evidence.len() / (delta * evidence.rank("max", descending=True))
+    return (evidence >= evidence.filter(evidence >= needed).min()).fill_null(False)

@@ -7,10 +7,10 @@ from typing import Any, ClassVar
 import polars as pl
 
 from polars_otb.estimators import _arguments as arguments
-from polars_otb.estimators._arguments import Column, Model
+from polars_otb.estimators._arguments import Bounds, Column, Model
 from polars_otb.estimators._base import Described
 from polars_otb.estimators._packing import Role, Slot, pack
-from polars_otb.estimators._timing import Delay, timing
+from polars_otb.estimators._timing import Delay
 
 
 class Estimator(Described):
@@ -35,11 +35,19 @@ class Estimator(Described):
             raise ValueError("q goes with Gaussian's output='quantile'; leave it out")
         return output
 
-    def _running(self, function: str, delay: Delay, by: Column | None, **options: Any) -> pl.Expr:
+    def _running(
+        self, function: str, delay: Delay, by: Column | None, cutoff: Column | None = None, **options: Any
+    ) -> pl.Expr:
         if "window" not in options:
             self._require_horizon()
-        slots, options["delay"] = timing(delay, by)
-        return self._over_rows(function, slots, **options).alias(self._PREDICTION)
+        timed = self._timing(delay, by, cutoff)
+        return self._over_rows(function, timed.slots, **timed.options, **options).alias(self._PREDICTION)
+
+    @property
+    def _known_range(self) -> Bounds | None:
+        """The range that the target keeps to in every group, if one is known."""
+        bounds = getattr(self, "bounds", None)
+        return None if self._constants("bounds") else bounds
 
     def _reads_target(self, output: Any) -> bool:
         """Whether a prediction is evaluated at the row's target, and so is no forecast of it."""
@@ -61,6 +69,7 @@ class Estimator(Described):
         *,
         delay: Delay = None,
         by: Column | None = None,
+        cutoff: Column | None = None,
         output: str = "mean",
         q: float | None = None,
         resume: Model | None = None,
@@ -72,11 +81,15 @@ class Estimator(Described):
         delay
             Without `by`, row t is predicted from the rows up to t - delay (default 1). With `by`,
             a label is used once this long has passed: a duration such as ``"2d"`` for a temporal
-            column, a number for a numeric one. It may be an expression that is constant within a
-            group: a number, or a Duration for a temporal `by`.
+            column, a number for a numeric one. It may be an expression of numbers, or for a
+            temporal `by` of Durations. One that differs from row to row is each row's horizon:
+            the row sees the labels that are at least that much older than itself.
         by
             A time column, ascending within each group. Rows with equal times never see each
             other's labels.
+        cutoff
+            When each row was forecast. A row then sees the labels whose time, plus any `delay`, is at
+            or before its cutoff and is not itself forecast from there. Rows may come in any order.
         output, q
             For `Gaussian`: ``"mean"``, ``"density"``, ``"log_density"``, ``"cdf"``, or
             ``"quantile"`` at level `q`.
@@ -89,16 +102,22 @@ class Estimator(Described):
         >>> df.select(otb.Mixture("y", ["a", "b"]).online()).to_series().to_list()
         [3.0, 2.0, 3.0]
         """
-        return self._running("online", delay, by, resume=resume, output=self._output(output, q))
+        return self._running("online", delay, by, cutoff, resume=resume, output=self._output(output, q))
 
     def averaged(
-        self, *, delay: Delay = None, by: Column | None = None, output: str = "mean", q: float | None = None
+        self,
+        *,
+        delay: Delay = None,
+        by: Column | None = None,
+        cutoff: Column | None = None,
+        output: str = "mean",
+        q: float | None = None,
     ) -> pl.Expr:
         """What `fit` on the rows before each row predicts for it; null until one is learned.
 
         The parameters are those of `online`.
         """
-        return self._running("online", delay, by, served=True, output=self._output(output, q))
+        return self._running("online", delay, by, cutoff, served=True, output=self._output(output, q))
 
     def rolling(
         self,

@@ -26,6 +26,9 @@ Role: TypeAlias = Literal[
     "arrival",
     "cutoff",
     "delay",
+    "issue",
+    "series",
+    "category",
     "model",
 ]
 #: The roles whose columns may give the target away.

@@ -14,6 +14,7 @@ from polars_otb import _native
 from polars_otb.estimators._base import BY_GROUP
 from polars_otb.estimators._comparison import Comparison
 from polars_otb.estimators._discrete import Discrete
+from polars_otb.estimators._ensemble import Ensemble
 from polars_otb.estimators._estimator import Estimator
 from polars_otb.estimators._interval import Interval
 from polars_otb.estimators._mixture import Mixture
@@ -25,7 +26,7 @@ ESTIMATORS: dict[str, type[Estimator]] = {
 }
 
 
-def estimator_of(model: bytes) -> Estimator:
+def estimator_of(model: bytes) -> Any:
     """The estimator that fitted `model`, over columns of the names it had then.
 
     A model keeps its columns' names and not the expressions that computed them. One that was fitted
@@ -38,6 +39,8 @@ def estimator_of(model: bytes) -> Estimator:
     >>> otb.estimator_of(model)
     Linear('y', ['x'])
     """
+    if (found := json.loads(_native.describe(model)))["kind"] == "Ensemble":
+        return Ensemble._restored(found)
     stored = describe(model)
     if stored.computed and not stored.expressions:
         warnings.warn(
@@ -59,10 +62,16 @@ class Stored:
     #: The inputs that hold text.
     texts: list[str]
     pooled: bool
+    #: Whether it steers by what it issued, and was told when its labels came.
+    delayed: bool
 
 
 def describe(model: bytes) -> Stored:
     found = json.loads(_native.describe(model))
+    if found["kind"] == "Ensemble":
+        raise ValueError(
+            "this is an Ensemble's model; use otb.blend on the whole history, or Ensemble.predict"
+        )
     cls, target = ESTIMATORS[found["kind"]], found["target"]["name"]
     given: dict[str, Any] = found["settings"] | {"target": target}
     names = [column["name"] for column in found["inputs"]]
@@ -81,8 +90,20 @@ def describe(model: bytes) -> Stored:
         for name, value in found["settings"].items()
         if value == BY_GROUP
     }
+    if cls is Comparison:
+        # Its time and its levels are both inputs that it may lack.
+        rest = inputs[2:]
+        given["by"] = rest.pop(0) if given.get("timed") else None
+        given |= {"quantile": rest[0]} if rest else {}
     columns = filter(None, [found["target"], *found["inputs"], found["weight"]])
     expressions = [column["expression"] for column in columns if column["expression"]]
     texts = [column["name"] for column in found["inputs"] if column["text"]]
     given = {name: value for name, value in given.items() if name in options_of(cls)}
-    return Stored(cls(**given), found["computed"] or bool(expressions), expressions, texts, found["pooled"])
+    return Stored(
+        cls(**given),
+        found["computed"] or bool(expressions),
+        expressions,
+        texts,
+        found["pooled"],
+        found["delayed"],
+    )

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import re
+from dataclasses import dataclass
 from datetime import timedelta
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import polars as pl
 
@@ -18,35 +19,62 @@ DURATION = re.compile(r"(\d+(ns|us|\u00b5s|ms|mo|[smhdwqy]))+")
 _MONTHS = re.compile(r"\d+(?:mo|q|y)")
 
 
-def timing(delay: Delay, by: Column | None) -> tuple[list[Slot], float]:
+@dataclass(frozen=True)
+class Timing:
     """The slots that place rows in time, and the delay if it is a number."""
+
+    slots: list[Slot]
+    delay: float
+    #: Whether the delay counts a group's distinct times.
+    in_steps: bool = False
+
+    @property
+    def options(self) -> dict[str, Any]:
+        return {"delay": self.delay, "in_steps": self.in_steps, "timed": True}
+
+
+def as_duration(delay: timedelta) -> str:
+    return f"{delay // timedelta(microseconds=1)}us"
+
+
+def timing(delay: Delay, by: Column | None, cutoff: Column | None = None) -> Timing:
     slots = [] if by is None else [Slot("time", arguments.one_column("by", by))]
+    if cutoff is not None:
+        if by is None:
+            raise ValueError("cutoff= is set beside each row's own time; pass by= with that column")
+        slots.append(Slot("issue", arguments.one_column("cutoff", cutoff)))
     if isinstance(delay, pl.Expr):
-        return [*slots, Slot("delay", delay)], 0
+        return Timing([*slots, Slot("delay", delay)], 0)
     if isinstance(delay, timedelta):
-        delay = f"{delay // timedelta(microseconds=1)}us"
+        delay = as_duration(delay)
     if isinstance(delay, str):
-        return [*slots, *_calendar(delay, by)], 0
+        return Timing([*slots, *_calendar(delay, by, cutoff)], 0)
     if by is None:
-        return [], 1 if delay is None else arguments.whole("delay", delay, 1)
+        return Timing([], 1 if delay is None else arguments.whole("delay", delay, 1))
     if (span := arguments.number("delay", 0 if delay is None else delay)) < 0:
         raise ValueError(f"delay must not be negative, but is {delay!r}")
-    return slots, span
+    return Timing(slots, span)
 
 
-def _calendar(delay: str, by: Column | None) -> list[Slot]:
+def check_duration(delay: str) -> str:
     if delay.startswith("-"):
         raise ValueError(f"delay must not be negative, but is {delay!r}")
     if not DURATION.fullmatch(delay):
         raise ValueError(
             f"delay={delay!r} is not a duration such as '2d'; for a column, pass pl.col({delay!r})"
         )
+    return delay
+
+
+def _calendar(delay: str, by: Column | None, cutoff: Column | None) -> list[Slot]:
+    check_duration(delay)
     if by is None:
         raise ValueError(f"delay={delay!r} is a duration; pass by= with the time column")
     # Months run forward from the label, since months' ends do not map back to each other. The rest
     # runs back from the row, so that a part of a day makes a date wait for the whole of it.
     time, months, rest = arguments.column("by", by), "".join(_MONTHS.findall(delay)), _MONTHS.sub("", delay)
+    issued = time if cutoff is None else arguments.column("cutoff", cutoff)
     return [
         *([Slot("arrival", time.dt.offset_by(months))] if months else []),
-        *([Slot("cutoff", time.dt.offset_by(f"-{rest}"))] if rest else []),
+        *([Slot("cutoff", issued.dt.offset_by(f"-{rest}"))] if rest else []),
     ]

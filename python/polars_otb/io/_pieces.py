@@ -71,6 +71,8 @@ class Opener:
 
     def __init__(self, options: Files, needs: Needs) -> None:
         self._options, self._needs, self._keeper = options, needs, Keeper()
+        #: Every column that a file had.
+        self.columns: dict[str, None] = {}
 
     def pieces(self, file: File) -> Iterator[Piece]:
         if file.path is None:
@@ -97,6 +99,7 @@ class Opener:
 
     def _renames(self, columns: list[str], in_path: set[str]) -> dict[str, str]:
         needs = self._needs
+        self.columns |= dict.fromkeys(columns)
         return _text.match_names(
             columns,
             needs.names,

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -33,6 +33,8 @@ class Rows:
     #: Whether the parts are files, which can be counted and sliced without running a query.
     is_stored: bool = False
     in_memory: pl.DataFrame | None = None
+    #: The columns of the files, of which a job may have dropped some.
+    unread: Sequence[str] = ()
 
     @cached_property
     def frame(self) -> pl.LazyFrame:
@@ -70,9 +72,8 @@ def _blamed_on(label: str | None) -> Iterator[None]:
         raise DataError(f"{label}: {cause}" if label else str(cause)) from None
 
 
-def _pieces(files: list[File], options: Files, needs: Needs) -> Iterator[Piece]:
+def _pieces(opener: Opener, files: list[File], options: Files, needs: Needs) -> Iterator[Piece]:
     """The files' rows. Neighbours that are alike are one piece, so that many small files cost little."""
-    opener = Opener(options, needs)
     runs: list[tuple[list[str], list[Piece]]] = []
     for file in files:
         with _blamed_on(file.label):
@@ -134,8 +135,10 @@ def read(
     accept_any_time_zone()
     with _blamed_on(None):
         files = find(options.patterns) if files is None else files
-        pieces = list(_pieces(files, options, needs))
-    return assembled(pieces, options, needs, beside, all(file.path for file in files))
+        opener = Opener(options, needs)
+        pieces = list(_pieces(opener, files, options, needs))
+    rows = assembled(pieces, options, needs, beside, all(file.path for file in files))
+    return dataclasses.replace(rows, unread=list(opener.columns))
 
 
 def assembled(

@@ -12,7 +12,7 @@ from typing import Any
 import polars as pl
 import polars.selectors as cs
 
-from polars_otb.estimators._estimator import Estimator
+from polars_otb.estimators._base import Described
 from polars_otb.io import DataError
 from polars_otb.io._replacing import is_stream
 
@@ -26,7 +26,7 @@ Period = tuple[str | None, str | None]
 
 @dataclass(frozen=True)
 class Report:
-    estimator: Estimator
+    estimator: Described
     keys: list[str]
     #: The loss, or ``coverage`` for an interval; and the baseline in words.
     measure: str

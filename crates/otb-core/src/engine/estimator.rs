@@ -12,6 +12,7 @@ use crate::error::require;
 use crate::math::loss::Loss;
 use crate::spec::arguments::{Arguments, Average, Common, TargetRange};
 use crate::spec::description::Columns;
+use crate::spec::shape::InputRule;
 use crate::{Inputs, Model, Output, Prediction, Result, Summary, Table, Task, Values};
 
 /// An estimator's settings, and all that follows from them.
@@ -65,6 +66,16 @@ pub trait Estimator: Arguments + Any + Debug + Send + Sync {
 
     /// The input by which rows are put in order before they are learned, if there is one.
     fn ordering_input(&self) -> Option<usize> {
+        None
+    }
+
+    /// Whether its learner is told how each row was issued, so that rows need stamps.
+    fn is_steered(&self) -> bool {
+        false
+    }
+
+    /// An input that has a range of its own.
+    fn input_rule(&self) -> Option<InputRule> {
         None
     }
 

@@ -4,6 +4,7 @@ use prost::Message;
 
 use crate::certificate::{Bound, Findings, Rivals};
 use crate::data::rows::{Row, Rows};
+use crate::engine::journal::Steered;
 use crate::math::simd::Simd;
 use crate::{Output, Result, Task};
 
@@ -82,6 +83,11 @@ pub trait Learner: State + Clone {
             self.predict(simd, task, row, Output::Mean);
             self.update(simd, task, row);
         }
+    }
+
+    /// The learner, if it must know how each row was issued.
+    fn steering(&mut self) -> Option<&mut dyn Steered> {
+        None
     }
 
     /// Gets a stored learner ready to predict row by row.

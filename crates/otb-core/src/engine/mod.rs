@@ -4,6 +4,7 @@ pub mod array;
 pub mod conversion;
 pub mod estimator;
 pub mod input;
+pub mod journal;
 pub mod learner;
 pub mod model;
 pub mod pooling;

@@ -13,7 +13,9 @@ use crate::data::block::{Block, Targets};
 use crate::data::rows::{Rows, blocks};
 use crate::engine::conversion::{self, Fit, Outlook};
 use crate::engine::input::binding::Binding;
+use crate::engine::journal::{Journal, Stamp};
 use crate::engine::pooling::{Population, Shrunk};
+use crate::engine::verbs::Schedule;
 use crate::format::records::GroupRecord;
 use crate::format::{self, INCONSISTENT, Writer};
 use crate::math::loss::Loss;
@@ -26,6 +28,7 @@ pub struct Model {
     pub(crate) task: Task,
     pub(crate) census: Census,
     pub(crate) fit: Box<dyn Fit>,
+    pub(crate) journal: Journal,
     pooled: Option<Box<Pooled>>,
 }
 
@@ -46,7 +49,13 @@ pub(crate) fn with_block<T>(work: impl FnOnce(&mut Block) -> T) -> T {
 
 impl Model {
     pub fn new(task: Task) -> Result<Self> {
-        Ok(Self { fit: conversion::open(&task, None)?, census: Census::default(), task, pooled: None })
+        Ok(Self {
+            fit: conversion::open(&task, None)?,
+            census: Census::default(),
+            journal: Journal::default(),
+            task,
+            pooled: None,
+        })
     }
 
     /// Opens a stored model of any format version.
@@ -70,6 +79,7 @@ impl Model {
             horizon: self.task.horizon,
             quantile,
             delay,
+            journal: self.journal.store(),
             ..self.census.store()
         });
         self.fit.write(&self.task, writer.buffer());
@@ -163,11 +173,33 @@ impl Model {
     }
 
     /// Learns `rows` of `table`. After an error the model holds some of them, and must be dropped.
-    pub fn learn(&mut self, table: &Table, mut rows: Range<usize>) -> Result<()> {
+    pub fn learn(&mut self, table: &Table, rows: Range<usize>) -> Result<()> {
         let ordering = self.task.estimator().ordering_input();
         if let Some(order) = ordering.and_then(|input| table.order_by(input, rows.clone())) {
             return self.learn_in_order(table, &order);
         }
+        self.learn_stamped(table, rows, &[])
+    }
+
+    /// Learns the rows of `table` from `first` on in the order in which their labels came, each set
+    /// beside what was issued for it.
+    pub fn learn_scheduled(&mut self, table: &Table, first: usize, schedule: &Schedule) -> Result<()> {
+        let stamps = schedule.stamps(&self.task, self.fit.rows() + self.census.skipped);
+        let Some([_, order]) = schedule.orders(first) else {
+            return self.learn_stamped(table, first..first + schedule.len(), &stamps);
+        };
+        self.learn_stamped(&table.take(&order), 0..order.len(), &stamps)
+            .map_err(|error| error.before_take(&order))
+    }
+
+    /// Whether it has learned rows whose labels came late, and steered by what it had issued for them.
+    pub fn knows_of_delays(&self) -> bool {
+        !self.journal.is_empty()
+    }
+
+    /// `stamps` is empty, or has one for each of `rows`.
+    fn learn_stamped(&mut self, table: &Table, mut rows: Range<usize>, stamps: &[Stamp]) -> Result<()> {
+        let first = rows.start;
         let usable = if self.fit.looks_ahead() { table.usable_rows(rows.clone()) } else { 0 } as u64;
         let outlook = Outlook { rows: self.fit.rows() + usable, certified: true };
         self.check_room(rows.len() as u64)
@@ -177,10 +209,12 @@ impl Model {
                 let binding = Binding::new(&self.task, table)?;
                 let growth = binding.next_levels(&self.task, rows.clone())?;
                 for rows in blocks(rows.start..growth.as_ref().map_or(rows.end, |(row, _)| *row)) {
-                    block.load(&self.task, &binding, rows, Targets::Learned)?;
+                    block.load(&self.task, &binding, rows.clone(), Targets::Learned)?;
+                    let stamps =
+                        block.of_learnable(&self.task, stamps.get(rows.start - first..rows.end - first));
                     self.census.admit(&self.task, self.fit.rows(), block);
                     self.fit.check_rows(&self.task, block.rows())?;
-                    self.absorb(block.rows(), outlook);
+                    self.absorb(block.rows(), &stamps, outlook);
                 }
                 let Some((row, description)) = growth else { return Ok(()) };
                 self.widen(&description)?;
@@ -190,8 +224,15 @@ impl Model {
     }
 
     /// Learns rows that are loaded for this model's task.
-    pub(crate) fn absorb(&mut self, rows: Rows, outlook: Outlook) {
-        self.fit.learn(&self.task, rows, outlook);
+    pub(crate) fn absorb(&mut self, rows: Rows, stamps: &[Stamp], outlook: Outlook) {
+        if stamps.is_empty() {
+            self.fit.learn(&self.task, rows, outlook);
+        }
+        for (row, &stamp) in stamps.iter().enumerate() {
+            self.fit.steering().into_iter().for_each(|learner| self.journal.open_row(stamp, learner));
+            self.fit.learn(&self.task, rows.slice(row..row + 1), outlook);
+            self.fit.steering().into_iter().for_each(|learner| self.journal.close(stamp, learner));
+        }
         self.outdate();
     }
 
@@ -304,7 +345,13 @@ impl Opener {
             return Err(Error::OtherEstimator(format!("its horizon is {stored}, not {given}")));
         }
         let fit = conversion::open(&task, Some(&parts.state))?;
-        let mut model = Model { census: Census::open(&group), fit, task, pooled: None };
+        let mut model = Model {
+            census: Census::open(&group),
+            journal: Journal::open(&group.journal),
+            fit,
+            task,
+            pooled: None,
+        };
         if !parts.population.is_empty() {
             if self.population.as_ref().is_none_or(|latest| latest.encoded() != &*parts.population) {
                 self.population = Some(Population::open(&parts.population, &model.task)?);

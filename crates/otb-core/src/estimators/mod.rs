@@ -2,6 +2,7 @@
 
 pub mod comparison;
 pub mod discrete;
+pub mod ensemble;
 pub mod interval;
 pub mod mixture;
 pub(crate) mod regression;

@@ -21,6 +21,8 @@ macro_rules! record {
     (@type $h:tt $d:tt $doc:tt $t:tt $n:ident bool $($r:tt)*) => { record!(@add $h $d $doc $t $n (bool) (bool) $($r)*); };
     (@type $h:tt $d:tt $doc:tt $t:tt $n:ident String $($r:tt)*) => { record!(@add $h $d $doc $t $n (string) (String) $($r)*); };
     (@type $h:tt $d:tt $doc:tt $t:tt $n:ident [f64] $($r:tt)*) => { record!(@add $h $d $doc $t $n (double, repeated) (Vec<f64>) $($r)*); };
+    (@type $h:tt $d:tt $doc:tt $t:tt $n:ident [i32] $($r:tt)*) => { record!(@add $h $d $doc $t $n (sint32, repeated) (Vec<i32>) $($r)*); };
+    (@type $h:tt $d:tt $doc:tt $t:tt $n:ident (required $type:ident) $($r:tt)*) => { record!(@add $h $d $doc $t $n (message, required) ($type) $($r)*); };
     (@type $h:tt $d:tt $doc:tt $t:tt $n:ident [u32] $($r:tt)*) => { record!(@add $h $d $doc $t $n (uint32, repeated) (Vec<u32>) $($r)*); };
     (@type $h:tt $d:tt $doc:tt $t:tt $n:ident [u64] $($r:tt)*) => { record!(@add $h $d $doc $t $n (uint64, repeated) (Vec<u64>) $($r)*); };
     (@type $h:tt $d:tt $doc:tt $t:tt $n:ident [String] $($r:tt)*) => { record!(@add $h $d $doc $t $n (string, repeated) (Vec<String>) $($r)*); };
@@ -88,6 +90,8 @@ record! {
         /// How many targets equalled each side of the bounds.
         11 at_lo: u64,
         12 at_hi: u64,
+        /// What was on offer after each recent step, if labels come late to a learner that steers by them.
+        13 journal: [f64],
     }
 }
 

@@ -224,7 +224,10 @@ impl Description {
             _ if ours.inputs.is_empty() || ours.inputs == theirs.inputs => true,
             Inputs::Experts => positions.any(|position| position.is_some()),
             Inputs::Roles { .. } => {
-                ours.inputs.len() == theirs.inputs.len()
+                // A role that has a rule of its own may be one that older models did without.
+                let later = self.estimator.input_rule().is_some_and(|rule| rule.input == theirs.inputs.len());
+                ours.inputs.len()
+                    == theirs.inputs.len() + usize::from(later && ours.inputs.len() > theirs.inputs.len())
                     && positions.enumerate().all(|(role, position)| position.is_none_or(|at| at == role))
             }
             _ => {

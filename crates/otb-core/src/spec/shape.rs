@@ -42,3 +42,12 @@ impl Inputs {
         missing == 0 || (self == Self::Experts && missing < inputs)
     }
 }
+
+/// The values that one numeric input may take.
+#[derive(Clone, Copy)]
+pub struct InputRule {
+    pub input: usize,
+    pub range: (f64, f64),
+    /// What to say after a value outside it.
+    pub problem: &'static str,
+}

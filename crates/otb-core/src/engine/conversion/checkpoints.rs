@@ -8,6 +8,7 @@ use super::schedule::{Clock, suffix_start};
 use super::{Fit, Online, Outlook, write_state};
 use crate::certificate::{Evidence, Findings, LAGS};
 use crate::data::rows::{BLOCK_ROWS, Rows};
+use crate::engine::journal::Steered;
 use crate::engine::learner::{Frozen, Learner, Purpose, State};
 use crate::format::records::{CheckpointRecord, CheckpointsRecord};
 use crate::{Output, Result, Task};
@@ -151,6 +152,10 @@ impl<L: Learner> Fit for Checkpoints<L> {
 
     fn learner(&self) -> &dyn Any {
         &self.learner
+    }
+
+    fn steering(&mut self) -> Option<&mut dyn Steered> {
+        self.learner.steering()
     }
 
     fn into_online(self: Box<Self>, task: &Task) -> Box<dyn Online> {

@@ -5,6 +5,7 @@ use std::any::Any;
 use super::{Fit, Online, Outlook, write_state};
 use crate::certificate::{Evidence, Findings};
 use crate::data::rows::{BLOCK_ROWS, Rows};
+use crate::engine::journal::Steered;
 use crate::engine::learner::{Averaging, Frozen, Learner, Purpose, State};
 use crate::format::records::IteratesRecord;
 use crate::{Output, Result, Task, limits};
@@ -110,6 +111,10 @@ impl<L: Averaging> Fit for AllIterates<L> {
         &self.0.learner
     }
 
+    fn steering(&mut self) -> Option<&mut dyn Steered> {
+        self.0.learner.steering()
+    }
+
     fn into_online(self: Box<Self>, task: &Task) -> Box<dyn Online> {
         super::woken(self.0.learner, task)
     }
@@ -160,6 +165,10 @@ impl<L: Learner> Fit for LastIterate<L> {
 
     fn learner(&self) -> &dyn Any {
         &self.0.learner
+    }
+
+    fn steering(&mut self) -> Option<&mut dyn Steered> {
+        self.0.learner.steering()
     }
 
     fn into_online(self: Box<Self>, task: &Task) -> Box<dyn Online> {

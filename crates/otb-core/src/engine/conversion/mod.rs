@@ -18,6 +18,7 @@ use self::checkpoints::Checkpoints;
 use self::iterates::{AllIterates, Iterates, LastIterate};
 use crate::certificate::Findings;
 use crate::data::rows::Rows;
+use crate::engine::journal::Steered;
 use crate::engine::learner::{Averaging, Learner, Purpose, State};
 use crate::format::{INCONSISTENT, write_part};
 use crate::{Average, Output, Result, Task};
@@ -55,6 +56,10 @@ pub trait Fit: Send + Sync {
     fn write(&self, task: &Task, bytes: &mut Vec<u8>);
     /// For its own estimator, which knows its type.
     fn learner(&self) -> &dyn Any;
+    fn steering(&mut self) -> Option<&mut dyn Steered> {
+        None
+    }
+
     fn into_online(self: Box<Self>, task: &Task) -> Box<dyn Online>;
 }
 

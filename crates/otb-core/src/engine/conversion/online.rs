@@ -2,6 +2,7 @@
 
 use crate::data::block::Block;
 use crate::data::rows::{Row, Rows};
+use crate::engine::journal::Steered;
 use crate::engine::learner::Learner;
 use crate::format::INCONSISTENT;
 use crate::math::simd::Simd;
@@ -14,6 +15,8 @@ pub trait Online: Send + Sync {
     fn predict(&mut self, task: &Task, row: Row, output: Output, out: &mut [f64]);
     fn parameters(&self, task: &Task, row: Row) -> Vec<f64>;
     fn cost(&self, task: &Task, rows: u64) -> f64;
+    fn steered(&mut self) -> Option<&mut dyn Steered>;
+
     /// The same learner for a task with more inputs.
     fn widened(&self, task: &Task, wider: &Task) -> Result<Box<dyn Online>>;
 }
@@ -34,6 +37,10 @@ impl<L: Learner> Online for L {
 
     fn parameters(&self, task: &Task, row: Row) -> Vec<f64> {
         Learner::parameters(self, task, row)
+    }
+
+    fn steered(&mut self) -> Option<&mut dyn Steered> {
+        self.steering()
     }
 
     fn cost(&self, task: &Task, rows: u64) -> f64 {

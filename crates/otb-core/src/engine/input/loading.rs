@@ -14,6 +14,8 @@ use crate::{Inputs, Result, Task};
 /// How far rounding may have carried a probability past 0 or 1.
 const PROBABILITY_SLACK: f64 = 1e-6;
 
+const NO_PROBABILITY: &str = "which is not a probability; log loss needs forecasts from 0 to 1";
+
 impl Block {
     pub fn whole(task: &Task, binding: &Binding) -> Result<Self> {
         let mut block = Self::default();
@@ -76,9 +78,12 @@ impl Block {
             Inputs::Roles { forecasts } if task.loss.is_binary() => forecasts,
             _ => 0,
         };
-        let allowed = |term: usize| match term < probabilities {
-            true => (-PROBABILITY_SLACK, 1.0 + PROBABILITY_SLACK),
-            false => (-MAGNITUDE, MAGNITUDE),
+        let rule = task.estimator().input_rule();
+        let rule_for = |term: usize| rule.filter(|rule| rule.input == term);
+        let allowed = |term: usize| match rule_for(term) {
+            Some(rule) => rule.range,
+            None if term < probabilities => (-PROBABILITY_SLACK, 1.0 + PROBABILITY_SLACK),
+            None => (-MAGNITUDE, MAGNITUDE),
         };
         let clip = if probabilities > 0 { (0.0, 1.0) } else { task.range() };
         for vector in 0..self.stride {
@@ -119,7 +124,7 @@ impl Block {
                     } else if value < lo || value > hi {
                         let (input, _) = task.description.terms().nth(4 * vector + lane).unwrap_or_default();
                         let name = &task.description.columns().inputs[input].name;
-                        let problem = "which is not a probability; log loss needs forecasts from 0 to 1";
+                        let problem = rule_for(4 * vector + lane).map_or(NO_PROBABILITY, |rule| rule.problem);
                         return Err(bad_value(name, value, start + part.start + row, problem));
                     }
                 }
@@ -156,6 +161,12 @@ impl Block {
             self.weights.extend_from_slice(&weights[part]);
         }
         Ok(())
+    }
+
+    /// Those of `values`, one for each row, whose rows can be learned.
+    pub fn of_learnable<T: Copy>(&self, task: &Task, values: Option<&[T]>) -> Vec<T> {
+        let each = values.unwrap_or_default().iter().enumerate();
+        each.filter(|(row, _)| self.can_learn(task, *row)).map(|(_, value)| *value).collect()
     }
 
     /// Drops the rows that cannot be learned and clips the targets of the others.

@@ -1,6 +1,7 @@
 //! When labels arrive.
 
-use crate::{Error, Result};
+use crate::engine::journal::Stamp;
+use crate::{Error, Result, Task};
 
 pub enum Delay {
     /// Row t is predicted from the rows up to t minus this, which is at least one.
@@ -10,6 +11,16 @@ pub enum Delay {
 }
 
 impl Delay {
+    /// The stamps that `task` needs for `len` rows that follow that many `earlier` ones.
+    pub(crate) fn stamps(&self, task: &Task, earlier: u64, len: usize) -> Vec<Stamp> {
+        if !task.estimator().is_steered() || matches!(self, Self::Rows(..=1)) {
+            return Vec::new();
+        }
+        let lag =
+            |row: usize| if let Self::Rows(lag) = self { *lag } else { row + 1 - self.known(row).min(row) };
+        (0..len).map(|row| Stamp::of_row(earlier + row as u64, lag(row))).collect()
+    }
+
     /// How many first rows may be used to predict `row`.
     pub(crate) fn known(&self, row: usize) -> usize {
         match self {

@@ -1,14 +1,20 @@
 //! The verbs, each written once for every estimator.
 
 mod delay;
+mod lessons;
+mod path;
 mod pooled;
 mod rolling;
 mod running;
+mod schedule;
 mod segments;
 
 pub use delay::{Delay, Timeline};
+pub(crate) use path::parameter_path;
 pub use pooled::PooledRun;
 pub use rolling::{Job, Window, rolling};
 pub use running::Runner;
-pub(crate) use running::parameter_path;
+pub use schedule::Schedule;
 pub use segments::{Buckets, predict};
+
+pub use super::journal::Stamp;

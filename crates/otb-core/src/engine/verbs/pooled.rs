@@ -2,7 +2,8 @@
 
 use std::sync::Arc;
 
-use super::Delay;
+use super::schedule::put_back;
+use super::{Delay, Schedule};
 use crate::engine::pooling::{Digest, Population};
 use crate::{Error, Model, Output, Result, Table, limits};
 
@@ -45,6 +46,45 @@ impl PooledRun {
         delay: &Delay,
         output: Output,
     ) -> Result<(Vec<f64>, usize), (usize, Error)> {
+        self.run_apart(models, [(table, segments); 2], delay, output)
+    }
+
+    /// As `run`, for rows in any order. `Schedule::waiting` names those that must be in the next table.
+    pub fn follow(
+        &mut self,
+        models: &mut [Option<Model>],
+        segments: &[u32],
+        table: &Table,
+        schedule: &Schedule,
+        output: Output,
+    ) -> Result<(Vec<f64>, usize), (usize, Error)> {
+        let Some(orders) = schedule.orders(0) else {
+            return self.run(models, segments, table, &schedule.delay, output);
+        };
+        let taken = orders.each_ref().map(|order| {
+            (table.take(order), order.iter().map(|&row| segments[row as usize]).collect::<Vec<_>>())
+        });
+        let (results, learned) = self
+            .run_apart(
+                models,
+                taken.each_ref().map(|(table, segments)| (table, &segments[..])),
+                &schedule.delay,
+                output,
+            )
+            .map_err(|(row, error)| (orders[0][row] as usize, error))?;
+        let mut out = vec![f64::NAN; results.len()];
+        put_back(&results, &orders[0], 0, &mut out);
+        Ok((out, learned))
+    }
+
+    /// The rows and their segments come twice: as they are issued, and as they are learned.
+    fn run_apart(
+        &mut self,
+        models: &mut [Option<Model>],
+        [(table, segments), (lessons, learners)]: [(&Table, &[u32]); 2],
+        delay: &Delay,
+        output: Output,
+    ) -> Result<(Vec<f64>, usize), (usize, Error)> {
         let steps = (1..table.len()).filter(|&row| delay.known(row) > delay.known(row - 1)).count();
         let size = (table.description().columns().inputs.len() + 2) as f64;
         let cure = "order by a coarser time, such as the day, so that there are fewer steps to pool at";
@@ -54,9 +94,9 @@ impl PooledRun {
         let (mut out, mut learned) = (vec![f64::NAN; table.len() * width], 0);
         for (row, &segment) in segments.iter().enumerate() {
             for lesson in learned..delay.known(row) {
-                let Some(model) = &mut models[segments[lesson] as usize] else { continue };
-                model.learn(table, lesson..lesson + 1).map_err(|error| (lesson, error))?;
-                self.stale.push(segments[lesson] as usize);
+                let Some(model) = &mut models[learners[lesson] as usize] else { continue };
+                model.learn(lessons, lesson..lesson + 1).map_err(|error| (lesson, error))?;
+                self.stale.push(learners[lesson] as usize);
             }
             learned = delay.known(row);
             self.refresh(models).map_err(|error| (row, error))?;

@@ -6,7 +6,7 @@ use rayon::prelude::*;
 use serde::Deserialize;
 
 use super::Delay;
-use super::running::Lessons;
+use super::lessons::Lessons;
 use crate::data::block::Block;
 use crate::data::rows::Rows;
 use crate::engine::conversion::{self, Outlook};
@@ -57,7 +57,7 @@ pub fn rolling(
 
     let binding = Binding::new(task, table)?;
     let (queries, mut lessons) = (Block::whole(task, &binding)?, Lessons::default());
-    lessons.load(task, &binding, 0..table.len())?;
+    lessons.load(task, &binding, 0..table.len(), None)?;
     let width = task.width(output);
     let mut out = vec![f64::NAN; table.len() * width];
     let first =

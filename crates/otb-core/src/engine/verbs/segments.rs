@@ -93,9 +93,7 @@ impl Buckets {
         if width == 1 {
             self.order.iter().zip(results).for_each(|(&row, result)| out[row as usize] = result);
         } else {
-            for (&row, results) in self.order.iter().zip(results.chunks_exact(width)) {
-                out[width * row as usize..][..width].copy_from_slice(results);
-            }
+            super::schedule::put_back(&results, &self.order, 0, &mut out);
         }
         Ok(out)
     }

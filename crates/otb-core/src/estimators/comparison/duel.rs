@@ -1,24 +1,18 @@
-//! The running state of a comparison: steps, their caps, and a sequence for each step of the horizon.
+//! The running state of a comparison: its rows gathered into steps, and the tests that the steps feed.
 
-use std::collections::VecDeque;
-
-use super::Comparison;
-use super::sequence::Sequence;
+use super::bets::{Bets, BetsRecord, wins_by_the_end};
+use super::caps::{Caps, CapsRecord};
+use super::first_rule::FirstRule;
+use super::guard::{Guard, GuardRecord};
+use super::standing::Standing;
+use super::{Comparison, Look};
 use crate::data::rows::{Row, Rows};
 use crate::engine::learner::{Learner, Purpose, State};
 use crate::error::require;
 use crate::format::records::record;
+use crate::math::loss::Loss;
 use crate::math::simd::*;
 use crate::{Output, Result, Task, limits};
-
-/// A gain is capped at this many root mean squares of the earlier ones, once there are `WARM_UP`.
-const CAP: f64 = 4.0;
-const WARM_UP: u64 = 3;
-/// In that root mean square a gain counts for at most this many caps, so that one absurd step does
-/// not drown all later ones.
-const MOST_CAPS: f64 = 4.0;
-/// The cap is worth a note from this share of the steps on.
-const NOTABLE_SHARE: f64 = 0.05;
 
 record! {
     DuelRecord {
@@ -26,6 +20,7 @@ record! {
         /// The total weight, and the weighted sums of the forecast's and the baseline's losses.
         2 totals: [f64],
         3 steps: u64,
+        /// Up to `squares`, the first rule's.
         4 judged: u64,
         5 capped: u64,
         6 inverse_caps: f64,
@@ -34,111 +29,64 @@ record! {
         9 recent: [f64],
         10 sums: [f64],
         11 squares: [f64],
-        /// The latest time, and the weight and the weighted gain of the step at that time.
+        /// The latest step's time, weight and weighted gain; and under the bets its rows.
         12 open: [f64],
+        13 caps: (optional CapsRecord),
+        14 bets: (optional BetsRecord),
+        15 guard: (optional GuardRecord),
+        16 units: [f64],
     }
 }
 
-#[derive(Clone, Default)]
+#[derive(Clone, Copy, Default)]
+struct Step {
+    time: f64,
+    weight: f64,
+    gain: f64,
+    rows: f64,
+}
+
+#[derive(Clone)]
 pub struct Duel {
     horizon: usize,
     timed: bool,
+    looks_once: bool,
+    /// The input that holds each row's level of the pinball loss, if one does.
+    level_input: Option<usize>,
     rows: u64,
     totals: [f64; 3],
-    /// The steps closed, those of them that had a cap, and those that reached it.
     steps: u64,
-    judged: u64,
-    capped: u64,
-    inverse_caps: f64,
-    /// The steps that the next cap may look at, from the first with a gain on, and their squared gains.
-    scale_steps: u64,
-    scale_squares: f64,
-    /// The squared gains of the steps too recent for that.
-    recent: VecDeque<f64>,
-    sequences: Vec<Sequence>,
-    open: [f64; 3],
-}
-
-/// What the closed steps show. A number that they do not give is NaN.
-#[derive(Clone, Copy)]
-pub struct Standing {
-    pub rows: u64,
-    pub steps: u64,
-    pub loss: f64,
-    pub baseline_loss: f64,
-    pub gain_lower: f64,
-    pub gain_upper: f64,
-    pub capped: f64,
-    pub e_value: f64,
-}
-
-impl Standing {
-    pub fn gain(&self) -> f64 {
-        self.baseline_loss - self.loss
-    }
-
-    /// A forecast that often wins by a little and rarely loses by a lot has a positive capped gain, so
-    /// the plain gain has to agree.
-    pub fn verdict(&self) -> &'static str {
-        match () {
-            () if self.gain_lower > 0.0 && self.gain() > 0.0 => "better",
-            () if self.gain_upper < 0.0 && self.gain() < 0.0 => "worse",
-            () => "undecided",
-        }
-    }
-
-    pub fn note(&self) -> Option<String> {
-        let share = 100.0 * self.capped;
-        if self.gain_lower.is_nan() {
-            Some("Too few steps have shown a difference to bound the gain.".into())
-        } else if self.verdict() == "undecided" && (self.gain_lower > 0.0 || self.gain_upper < 0.0) {
-            Some("Ordinary steps favour one forecast, and a few large capped ones the other; look at the largest errors.".into())
-        } else if self.capped > 0.0
-            && (self.capped >= NOTABLE_SHARE || !(self.gain_lower..=self.gain_upper).contains(&self.gain()))
-        {
-            Some(format!(
-                "The cap matters: {share:.2}% of the steps reached it, and the bounds are on the capped gains."
-            ))
-        } else {
-            None
-        }
-    }
+    open: Step,
+    caps: Caps,
+    bets: Bets,
+    guard: Guard,
+    /// Every gain in caps, for a single look. Its stakes depend on how many steps there will be.
+    units: Vec<f64>,
+    /// It stands in for the four fields above.
+    first_rule: Option<FirstRule>,
 }
 
 impl Duel {
     #[inline(always)]
     fn close(&mut self) {
-        let gain = self.open[2] / self.open[1];
-        (self.open[1], self.open[2]) = (0.0, 0.0);
-        let mut square = gain * gain;
-        if self.scale_steps >= WARM_UP {
-            let cap = CAP * (self.scale_squares / self.scale_steps as f64).sqrt();
-            let (inverse, turn) =
-                (1.0 / cap, if self.horizon == 1 { 0 } else { self.judged as usize % self.horizon });
-            if turn >= self.sequences.len() {
-                self.sequences.resize(turn + 1, Sequence::default());
-            }
-            self.sequences[turn].add((gain * inverse).clamp(-1.0, 1.0));
-            self.inverse_caps += inverse;
-            self.judged += 1;
-            self.capped += u64::from(gain.abs() > cap);
-            square = square.min(MOST_CAPS * MOST_CAPS * cap * cap);
+        let Step { time, weight, gain, rows } = self.open;
+        (self.open, self.steps) = (Step { time, ..Step::default() }, self.steps + 1);
+        if let Some(rule) = &mut self.first_rule {
+            return rule.add(gain / weight, self.horizon);
         }
-        self.steps += 1;
-        if self.horizon > 1 {
-            self.recent.push_back(square);
-            square =
-                if self.recent.len() < self.horizon { 0.0 } else { self.recent.pop_front().unwrap_or(0.0) };
+        if let Some(cap) = self.caps.next() {
+            let unit = self.bets.add(gain, weight, cap);
+            self.units.extend(self.looks_once.then_some(unit));
         }
-        self.scale_squares += square;
-        self.scale_steps += u64::from(self.scale_squares > 1e-280);
+        self.caps.add(gain, rows, self.horizon);
+        self.guard.add(gain, self.horizon);
     }
 
     /// Closes the open step unless `row` belongs to it, and says whether it did. A row that lacks an
     /// input may have no time, and ends no step that goes by time.
     #[inline(always)]
     pub fn close_before(&mut self, row: Row, is_complete: bool) -> bool {
-        let ends = self.open[1] > 0.0 && (!self.timed || is_complete && row.x[0].0[2] != self.open[0]);
+        let ends = self.open.weight > 0.0 && (!self.timed || is_complete && row.x[0].0[2] != self.open.time);
         if ends {
             self.close();
         }
@@ -146,7 +94,7 @@ impl Duel {
     }
 
     pub fn closed(mut self) -> Self {
-        if self.open[1] > 0.0 {
+        if self.open.weight > 0.0 {
             self.close();
         }
         self
@@ -155,20 +103,32 @@ impl Duel {
     /// Call this with no step open.
     pub fn standing(&self, delta: f64) -> Standing {
         let (horizon, [weight, loss, baseline_loss]) = (self.horizon as f64, self.totals);
-        let sum: f64 = self.sequences.iter().map(|sequence| sequence.sum).sum();
-        let slack: f64 = self.sequences.iter().map(|sequence| sequence.slack(delta / horizon)).sum();
-        // A sequence that has not started still has the e-value one.
-        let waiting = horizon - self.sequences.len() as f64;
-        let e_values: f64 = self.sequences.iter().map(|sequence| sequence.e_value() / horizon).sum();
+        let (stderr, p_value) = self.guard.test(horizon).unwrap_or((f64::NAN, f64::NAN));
+        let (evidence, plain_favour) = match &self.first_rule {
+            Some(rule) => (rule.evidence(horizon, delta), [loss < baseline_loss, loss > baseline_loss]),
+            None => {
+                let threshold = if self.looks_once { 1.0 } else { horizon } / delta;
+                (
+                    self.bets.evidence(horizon, threshold),
+                    [p_value <= delta.min(0.5), 1.0 - p_value <= delta.min(0.5)],
+                )
+            }
+        };
+        let capped_favour = match self.looks_once {
+            true => [1.0, -1.0].map(|sign| wins_by_the_end(&self.units, sign, self.horizon, delta)),
+            false => [evidence.lower > 0.0, evidence.upper < 0.0],
+        };
         Standing {
             rows: self.rows,
             steps: self.steps,
             loss: loss / weight,
             baseline_loss: baseline_loss / weight,
-            gain_lower: (sum - slack) / self.inverse_caps,
-            gain_upper: (sum + slack) / self.inverse_caps,
-            capped: self.capped as f64 / self.judged as f64,
-            e_value: e_values + waiting / horizon,
+            evidence,
+            gain_stderr: stderr / weight,
+            p_value,
+            capped_favour,
+            plain_favour,
+            is_first_rule: self.first_rule.is_some(),
         }
     }
 }
@@ -177,65 +137,67 @@ impl State for Duel {
     type Record = DuelRecord;
 
     fn store(&self, _: &Task) -> DuelRecord {
-        let Self { rows, steps, judged, capped, inverse_caps, scale_steps, scale_squares, .. } = *self;
-        let (sums, squares) = self.sequences.iter().map(|sequence| (sequence.sum, sequence.squares)).unzip();
-        let (totals, recent, open) =
-            (self.totals.into(), self.recent.iter().copied().collect(), self.open.into());
-        DuelRecord {
-            rows,
-            totals,
-            steps,
-            judged,
-            capped,
-            inverse_caps,
-            scale_steps,
-            scale_squares,
-            recent,
-            sums,
-            squares,
-            open,
-        }
+        let Step { time, weight, gain, rows } = self.open;
+        let own = match &self.first_rule {
+            Some(rule) => DuelRecord { open: vec![time, weight, gain], ..rule.store() },
+            None => DuelRecord {
+                open: vec![time, weight, gain, rows],
+                caps: Some(self.caps.store()),
+                bets: Some(self.bets.store()),
+                guard: Some(self.guard.store()),
+                units: self.units.clone(),
+                ..DuelRecord::default()
+            },
+        };
+        DuelRecord { rows: self.rows, totals: self.totals.into(), steps: self.steps, ..own }
     }
 
     fn open(task: &Task, record: DuelRecord) -> Option<Self> {
-        let DuelRecord { rows, steps, judged, capped, inverse_caps, scale_steps, scale_squares, .. } = record;
-        [rows, steps, judged, capped, scale_steps].iter().all(|&count| count < limits::ROWS).then_some(Self {
-            rows,
-            totals: record.totals.try_into().ok()?,
-            steps,
-            judged,
-            capped,
-            inverse_caps,
-            scale_steps,
-            scale_squares,
-            recent: record.recent.into(),
-            sequences: record
-                .sums
-                .into_iter()
-                .zip(record.squares)
-                .map(|(sum, squares)| Sequence { sum, squares })
-                .collect(),
-            open: record.open.try_into().ok()?,
+        let (&[time, weight, gain], rows) = record.open.split_first_chunk()?;
+        let duel = Self {
+            rows: Some(record.rows).filter(|rows| record.steps.max(*rows) < limits::ROWS)?,
+            totals: record.totals[..].try_into().ok()?,
+            steps: record.steps,
+            open: Step { time, weight, gain, rows: rows.first().copied().unwrap_or(0.0) },
             ..Self::new(task, Purpose::Last)
-        })
+        };
+        if record.bets.is_none() {
+            return Some(Self { first_rule: Some(FirstRule::open(&record)?), ..duel });
+        }
+        let (caps, bets, guard) =
+            (Caps::open(record.caps?)?, Bets::open(record.bets?)?, Guard::open(record.guard?)?);
+        Some(Self { caps, bets, guard, units: record.units, ..duel })
     }
 }
 
 impl Learner for Duel {
     type Frozen = ();
     type Rivals = ();
+
     const SCORED: bool = false;
 
     fn new(task: &Task, _: Purpose) -> Self {
-        let settings = task.settings::<Comparison>();
-        let horizon = settings.and_then(|settings| settings.horizon(task)).unwrap_or(1.0) as usize;
-        let timed = settings.is_some_and(|settings| settings.timed);
-        Self { horizon, timed, open: [f64::NEG_INFINITY, 0.0, 0.0], ..Self::default() }
+        let settings: Comparison = task.settings().cloned().unwrap_or_default();
+        Self {
+            horizon: settings.horizon(task).unwrap_or(1.0) as usize,
+            timed: settings.timed,
+            looks_once: settings.look == Look::Once,
+            level_input: settings.level_input().filter(|&input| input < task.inputs()),
+            rows: 0,
+            totals: [0.0; 3],
+            steps: 0,
+            open: Step { time: f64::NEG_INFINITY, ..Step::default() },
+            caps: Caps::default(),
+            bets: Bets::NEW,
+            guard: Guard::default(),
+            units: Vec::new(),
+            first_rule: None,
+        }
     }
 
     fn check_rows(&self, task: &Task, rows: Rows) -> Result<()> {
         require!(
-            !self.timed || rows.len() == 0 || rows.get(0).x[0].0[2] >= self.open[0],
+            !self.timed || rows.len() == 0 || rows.get(0).x[0].0[2] >= self.open.time,
             "column '{}' goes back before the steps already compared; give the rows in time order, each once",
             task.description.input_names()[2]
         );
@@ -255,15 +217,21 @@ impl Learner for Duel {
         if task.loss.is_binary() {
             forecasts = task.smooth_lanes(forecasts.max(0.0));
         }
-        let losses = task.loss.of(forecasts, splat(simd, row.y)) * row.weight;
+        let level = self.level_input.map(|input| row.x[0].0[input]);
+        let loss = level.map_or(task.loss, |level| Loss::Pinball { under: level, over: 1.0 - level });
+        let losses = loss.of(forecasts, splat(simd, row.y)) * row.weight;
         self.rows += 1;
         self.totals = [self.totals[0] + row.weight, self.totals[1] + losses[0], self.totals[2] + losses[1]];
-        self.open = [time, self.open[1] + row.weight, self.open[2] + (losses[1] - losses[0])];
+        // Forecasts that differ only by rounding would set the first caps at the size of that rounding.
+        let differs = (forecast - baseline).abs() > 16.0 * f64::EPSILON * baseline.abs();
+        let gain = if differs || self.first_rule.is_some() { losses[1] - losses[0] } else { 0.0 };
+        let Step { weight, gain: earlier, rows, .. } = self.open;
+        self.open = Step { time, weight: weight + row.weight, gain: earlier + gain, rows: rows + 1.0 };
     }
 
     fn freeze(&self, _: &Task) {}
 
-    fn cost(_: &Task, rows: u64) -> f64 {
-        20.0 * rows as f64
+    fn cost(task: &Task, rows: u64) -> f64 {
+        (20.0 + 0.5 * Self::new(task, Purpose::Last).horizon as f64) * rows as f64
     }
 }

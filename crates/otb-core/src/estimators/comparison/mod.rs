@@ -1,11 +1,16 @@
 //! Whether one forecast is better than another, on any series and however often one looks.
 
+mod bets;
+mod caps;
 mod duel;
-mod sequence;
+mod first_rule;
+mod guard;
+mod standing;
 
 use serde::{Deserialize, Serialize};
 
-use self::duel::{Duel, Standing};
+use self::duel::Duel;
+use self::standing::Standing;
 use crate::data::block::{Block, Targets};
 use crate::data::rows::blocks;
 use crate::engine::conversion::Conversions;
@@ -16,15 +21,22 @@ use crate::error::require;
 use crate::math::loss::Loss;
 use crate::spec::arguments::*;
 use crate::spec::forecast_loss::ForecastLoss;
+use crate::spec::shape::InputRule;
 use crate::spec::task::DEFAULT_SMOOTHING;
 use crate::{
     Columns, Estimator, Inputs, LossName, Model, Prediction, Result, Summary, Table, Task, Value, Values,
 };
 
-/// The longest horizon. Each step of it is a sequence of its own.
+/// The longest horizon. Each step of it has a sum of its own.
 const LONGEST_DELAY: f64 = 10_000.0;
 
-/// A forecast beside a baseline. The inputs are those two, and the time if rows share steps.
+choices! {
+    /// Whether the verdict is read at any time, or once after a number of steps that was fixed in advance.
+    Look { Any = "any", Once = "once" }
+}
+
+/// A forecast beside a baseline. The inputs are those two, the time if rows share steps, and the level
+/// of the pinball loss if each row has its own.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 #[serde(default)]
 pub struct Comparison {
@@ -33,16 +45,18 @@ pub struct Comparison {
     delay: Option<PerGroup<f64>>,
     /// Rows with equal times are one step.
     timed: bool,
+    look: Look,
     #[serde(flatten)]
     common: Common,
 }
 
 impl Comparison {
     setters! {
-        loss: LossName => loss.loss;
-        /// Whether a third input holds each row's time.
-        timed: bool => timed;
-    }
+            loss: LossName => loss.loss;
+    look: Look => look;
+            /// Whether a third input holds each row's time.
+            timed: bool => timed;
+        }
 
     /// Pinball loss at this level.
     pub fn quantile(self, level: f64) -> Self {
@@ -52,6 +66,11 @@ impl Comparison {
     /// The forecasts' horizon, in steps.
     pub fn delay(self, steps: u32) -> Self {
         Self { delay: Some(PerGroup::Fixed(steps.into())), ..self }
+    }
+
+    /// A comparison stored by an earlier release lacks this input, and has one level among its constants.
+    fn level_input(&self) -> Option<usize> {
+        matches!(self.loss.quantile, Some(PerGroup::Varies(_))).then_some(2 + usize::from(self.timed))
     }
 
     fn horizon(&self, task: &Task) -> Option<f64> {
@@ -93,10 +112,15 @@ impl Estimator for Comparison {
     fn bind(&self, columns: &mut Columns, _: &mut serde_json::Map<String, serde_json::Value>) -> Result<()> {
         let (found, wanted) = (columns.inputs.len(), 2 + usize::from(self.timed));
         require!(
-            found == wanted,
+            found == wanted || self.level_input().is_some() && found == wanted + 1,
             "forecast, baseline and any by are one column each, but there are {found}; name them"
         );
         Ok(())
+    }
+
+    fn input_rule(&self) -> Option<InputRule> {
+        let problem = "but a quantile lies strictly between 0 and 1; correct it";
+        Some(InputRule { input: self.level_input()?, range: (f64::MIN_POSITIVE, 1f64.next_down()), problem })
     }
 
     fn ordering_input(&self) -> Option<usize> {
@@ -106,6 +130,9 @@ impl Estimator for Comparison {
     fn scoring(&self, task: &Task) -> Result<(Loss, f64)> {
         require!(self.horizon(task).is_some(), "delay is null for a group; give every group its delay");
         self.horizon(task).map_or(Ok(()), check_delay)?;
+        if self.level_input().is_some_and(|input| input < task.inputs()) {
+            return Ok((ForecastLoss::pinball(0.5).resolve(task)?, 0.0));
+        }
         Ok((self.loss.resolve(task)?, if self.loss.loss == LossName::Log { DEFAULT_SMOOTHING } else { 0.0 }))
     }
 
@@ -125,20 +152,27 @@ impl Estimator for Comparison {
             ("loss", number(|found| found.loss)),
             ("baseline_loss", number(|found| found.baseline_loss)),
             ("gain", number(Standing::gain)),
-            ("gain_lower", number(|found| found.gain_lower)),
-            ("gain_upper", number(|found| found.gain_upper)),
-            ("capped", number(|found| found.capped)),
-            ("e_value", number(|found| found.e_value)),
+            ("gain_lower", number(|found| found.evidence.lower)),
+            ("gain_upper", number(|found| found.evidence.upper)),
+            ("capped", number(|found| found.evidence.capped)),
+            ("e_value", number(|found| found.evidence.e_value)),
             ("verdict", Value::Text(found.as_ref().map(|found| found.verdict().into()))),
             ("note", Value::Text(found.as_ref().and_then(Standing::note))),
             ("steps", Value::Count(found.as_ref().map(|found| found.steps))),
             ("skipped", Value::Count(skipped)),
+            ("p_value", number(|found| found.p_value)),
+            ("baseline_e_value", number(|found| found.evidence.baseline_e_value)),
+            ("gain_stderr", number(|found| found.gain_stderr)),
         ])
     }
 
     /// For each row, the summary of the steps before its own.
     fn path(&self, task: &Task, table: &Table, _: &Delay, delta: f64) -> Result<Vec<(String, Values)>> {
         check_level("delta", delta)?;
+        require!(
+            self.look == Look::Any,
+            "a path looks at every step, which look='once' does not allow; leave look out"
+        );
         let order = self.ordering_input().and_then(|input| table.order_by(input, 0..table.len()));
         let sorted = order.as_ref().map(|order| table.take(order));
         let binding = Binding::new(task, sorted.as_ref().unwrap_or(table))?;
@@ -166,11 +200,12 @@ impl Estimator for Comparison {
             numbers("loss", |each| each.loss),
             numbers("baseline_loss", |each| each.baseline_loss),
             numbers("gain", Standing::gain),
-            numbers("gain_lower", |each| each.gain_lower),
-            numbers("gain_upper", |each| each.gain_upper),
-            numbers("capped", |each| each.capped),
-            numbers("e_value", |each| each.e_value),
+            numbers("gain_lower", |each| each.evidence.lower),
+            numbers("gain_upper", |each| each.evidence.upper),
+            numbers("capped", |each| each.evidence.capped),
+            numbers("e_value", |each| each.evidence.e_value),
             ("verdict".into(), Values::Labels(found.iter().map(Standing::verdict).collect())),
+            numbers("p_value", |each| each.p_value),
         ])
     }
 }

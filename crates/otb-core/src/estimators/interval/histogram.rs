@@ -3,22 +3,28 @@
 /// The bits of a number that its bucket ignores. That leaves 64 buckets to each power of two.
 const DROPPED_BITS: u32 = 46;
 
-/// The bucket of a score that is not negative. Zero has one of its own.
+/// The bucket of a score. Zero has one of its own, and only a one-sided interval's scores are negative.
 #[inline(always)]
-fn bucket(score: f64) -> u32 {
-    score.to_bits().div_ceil(1 << DROPPED_BITS) as u32
+fn bucket(score: f64) -> i32 {
+    let bits = score.abs().to_bits();
+    if score < 0.0 { -((bits >> DROPPED_BITS) as i32) } else { bits.div_ceil(1 << DROPPED_BITS) as i32 }
 }
 
 /// The largest score in a bucket.
 #[inline(always)]
-fn upper_edge(bucket: u32) -> f64 {
-    f64::from_bits(u64::from(bucket) << DROPPED_BITS)
+fn upper_edge(bucket: i32) -> f64 {
+    f64::from_bits(u64::from(bucket.unsigned_abs()) << DROPPED_BITS).copysign(bucket.into())
+}
+
+#[inline(always)]
+pub fn rounded_up(score: f64) -> f64 {
+    upper_edge(bucket(score))
 }
 
 #[derive(Clone, Default)]
 pub struct Histogram {
     /// The buckets that hold a score, in ascending order, and their counts.
-    pub buckets: Vec<u32>,
+    pub buckets: Vec<i32>,
     pub counts: Vec<u64>,
     total: u64,
     /// A position that stays near the last rank asked for, and the scores below it.
@@ -27,7 +33,7 @@ pub struct Histogram {
 }
 
 impl Histogram {
-    pub fn open(buckets: Vec<u32>, counts: Vec<u64>) -> Option<Self> {
+    pub fn open(buckets: Vec<i32>, counts: Vec<u64>) -> Option<Self> {
         let total = counts.iter().try_fold(0u64, |total, &count| total.checked_add(count))?;
         let is_sound = buckets.len() == counts.len() && buckets.is_sorted() && total < u64::MAX / 2;
         is_sound.then_some(Self { buckets, counts, total, cursor: 0, below: 0 })
@@ -68,11 +74,9 @@ impl Histogram {
         self.buckets.last().map_or(0.0, |&bucket| upper_edge(bucket))
     }
 
-    /// A number at or below every score that is not zero.
-    pub fn least_positive(&self) -> Option<f64> {
-        self.buckets
-            .iter()
-            .find(|&&bucket| bucket > 0)
-            .map(|&bucket| upper_edge(bucket - 1).max(f64::from_bits(1)))
+    /// The upper edge of the lowest bucket above zero.
+    #[inline(always)]
+    pub fn least_positive_edge(&self) -> Option<f64> {
+        self.buckets.iter().find(|&&bucket| bucket > 0).map(|&bucket| upper_edge(bucket))
     }
 }

@@ -1,18 +1,24 @@
 //! Prediction intervals around any forecast, from its past errors.
 
 mod calibrator;
-mod histogram;
+pub(crate) mod histogram;
+mod ranks;
+mod shape;
+mod steering;
 
 use serde::{Deserialize, Serialize};
 
 use self::calibrator::Calibrator;
+use self::shape::Shape;
 use crate::engine::conversion::Conversions;
 use crate::engine::verbs::{Delay, Runner};
 use crate::error::require;
 use crate::math::loss::Loss;
 use crate::spec::arguments::*;
+use crate::spec::shape::InputRule;
 use crate::{
     Columns, Estimator, Inputs, Model, Output, Prediction, Result, Summary, Table, Task, Value, Values,
+    limits,
 };
 
 choices! {
@@ -20,19 +26,44 @@ choices! {
     Method { Auto = "auto", Split = "split" }
 }
 
-/// An interval around its one input. Its learner predicts the interval's radius.
+choices! {
+    /// Which ends the interval has. A single one is a level of service.
+    Side { Both = "both", Upper = "upper", Lower = "lower" }
+}
+
+/// Coverage by row is worth a note when it is this far below coverage by step.
+const NOTABLE_SHORTFALL: f64 = 0.02;
+
+/// An interval around its first input. Its learner predicts the interval's radius.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[serde(default)]
 pub struct Interval {
     level: f64,
     method: Method,
+    side: Side,
+    /// Whether a second input holds what each row's error is in proportion to.
+    scaled: bool,
+    /// The time's column and the delay, as the caller spells them. They reach the learner as stamps.
+    by: Option<String>,
+    delay: Option<serde_json::Value>,
+    #[serde(flatten)]
+    range: TargetRange,
     #[serde(flatten)]
     common: Common,
 }
 
 impl Default for Interval {
     fn default() -> Self {
-        Self { level: 0.9, method: Method::Auto, common: Common::default() }
+        Self {
+            level: 0.9,
+            method: Method::Auto,
+            side: Side::Both,
+            scaled: false,
+            by: None,
+            delay: None,
+            range: TargetRange::default(),
+            common: Common::default(),
+        }
     }
 }
 
@@ -41,6 +72,14 @@ impl Interval {
         /// The share of targets to cover.
         level: f64 => level;
         method: Method => method;
+        side: Side => side;
+        /// Whether a second input holds what each row's error is in proportion to.
+        scaled: bool => scaled;
+    }
+
+    fn shape(&self) -> Shape {
+        let range = self.range.fixed().unwrap_or((f64::NEG_INFINITY, f64::INFINITY));
+        Shape { side: self.side, is_scaled: self.scaled, range }
     }
 }
 
@@ -51,6 +90,23 @@ impl Estimator for Interval {
 
     fn common(&self) -> &Common {
         &self.common
+    }
+
+    fn range(&self) -> TargetRange {
+        self.range
+    }
+
+    fn is_steered(&self) -> bool {
+        true
+    }
+
+    fn input_rule(&self) -> Option<InputRule> {
+        let problem = "but a scale must be positive; add a small constant to it, or replace it with null";
+        self.scaled.then_some(InputRule {
+            input: 1,
+            range: (limits::LEAST_SCALE, limits::MAGNITUDE),
+            problem,
+        })
     }
 
     fn inputs(&self) -> Inputs {
@@ -66,11 +122,16 @@ impl Estimator for Interval {
             self.common.half_life.is_none() && !self.common.weighted,
             "an Interval counts each row once; leave half_life and sample_weight out"
         );
+        require!(
+            self.range.bounds.is_none() || self.range.fixed().is_some(),
+            "an Interval's bounds are numbers, not columns"
+        );
         check_level("level", self.level)
     }
 
     fn bind(&self, columns: &mut Columns, _: &mut serde_json::Map<String, serde_json::Value>) -> Result<()> {
-        require!(columns.inputs.len() == 1, "forecast matches {} columns; name one", columns.inputs.len());
+        let found = columns.inputs.len().saturating_sub(self.scaled.into());
+        require!(found == 1, "forecast matches {found} columns; name one");
         Ok(())
     }
 
@@ -83,24 +144,22 @@ impl Estimator for Interval {
     }
 
     fn pair(&self, table: &Table, radii: Vec<f64>) -> [Vec<f64>; 2] {
-        [-1.0, 1.0].map(|sign| {
-            table
-                .input(0, 0..table.len())
-                .zip(&radii)
-                .map(|(forecast, radius)| forecast + sign * radius)
-                .collect()
-        })
+        let (shape, rows) = (self.shape(), table.input(0, 0..table.len()).zip(radii));
+        rows.map(|(forecast, radius)| <(f64, f64)>::from(shape.ends(forecast, radius)))
+            .unzip::<_, _, Vec<_>, Vec<_>>()
+            .into()
     }
 
     fn summarise(&self, model: Option<&Model>, delta: f64) -> Summary {
         let calibrator = model.and_then(|model| model.fit.learner().downcast_ref::<Calibrator>());
-        let width = calibrator.map(|calibrator| 2.0 * calibrator.radius()).filter(|width| !width.is_nan());
+        let sides = if self.side == Side::Both { 2.0 } else { 1.0 };
+        let width = calibrator.map(|calibrator| sides * calibrator.radius()).filter(|width| !width.is_nan());
         let mut bound = calibrator.and_then(|calibrator| calibrator.coverage_bound(delta));
         let mut note = model.filter(|_| width.is_none()).map(|_| {
             format!(
                 "Too few rows: an interval at level {} needs {}.",
                 self.level,
-                calibrator::rows_needed(self.level)
+                ranks::rows_needed(self.level)
             )
         });
         if let Some(model) = model.filter(|_| self.method == Method::Split && note.is_none()) {
@@ -110,6 +169,9 @@ impl Estimator for Interval {
                 let warning = "coverage_bound assumes independent rows, but the errors drift or depend on each other; use method='auto'.";
                 calibrator.filter(|calibrator| calibrator.is_dependent()).map(|_| warning.into())
             });
+        }
+        if calibrator.and_then(Calibrator::busy_shortfall).is_some_and(|gap| gap > NOTABLE_SHORTFALL) {
+            note = Some("The steps with many rows were covered less often than the others.".into());
         }
         let (rows, skipped) = model.map(Model::counts).unzip();
         Summary(vec![

@@ -84,7 +84,9 @@ impl Rivals for Gaps {
 
     fn compare(&self, task: &Task, losses: &Losses, worst_loss: &Bound, delta: f64, findings: &mut Findings) {
         let rows = losses.rows as f64;
-        let seen = self.experts(task).filter(|[.., present]| *present > 0.0);
+        // The blend stands in for an absent expert, so one that was seldom there would always seem level with it.
+        let most = self.experts(task).map(|[.., present]| present).fold(1.0, f64::max);
+        let seen = self.experts(task).filter(|[.., present]| *present >= 0.5 * most);
         let best = seen.max_by(|a, b| a[0].total_cmp(&b[0]));
         let stderr = |[sum, squares, ..]: [f64; 3]| {
             ((squares - sum * sum / rows).max(0.0) / (rows - 1.0) / rows).sqrt() * (rows / losses.weight)

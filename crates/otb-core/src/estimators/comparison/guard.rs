@@ -1,0 +1,95 @@
+//! The test of Diebold and Mariano on the plain gains, with Harvey, Leybourne and Newbold's correction.
+//!
+//! The bets are on capped gains, whose mean may be positive where rare large errors make the plain one zero.
+
+use std::collections::VecDeque;
+
+use statrs::function::beta::checked_beta_reg;
+
+use crate::format::records::record;
+
+/// Past this many degrees of freedom, Student's law changes too little to matter, and only grows bolder.
+const MOST_FREEDOM: f64 = 10_000.0;
+
+record! {
+    GuardRecord {
+        1 sums: [f64],
+        2 products: [f64],
+        3 first: [f64],
+        4 last: [f64],
+    }
+}
+
+/// Gains are measured from the first one, so that a steady gain does not cancel in the squares.
+#[derive(Clone, Default)]
+pub struct Guard {
+    origin: f64,
+    steps: f64,
+    sum: f64,
+    /// For each lag below the horizon, the sum of the products of gains that far apart.
+    products: Vec<f64>,
+    /// As many of the first gains, and of the last with the latest in front.
+    first: Vec<f64>,
+    last: VecDeque<f64>,
+}
+
+impl Guard {
+    pub fn store(&self) -> GuardRecord {
+        let (products, first, last) = (self.products.clone(), self.first.clone(), self.last.clone().into());
+        GuardRecord { sums: vec![self.origin, self.steps, self.sum], products, first, last }
+    }
+
+    pub fn open(GuardRecord { sums, products, first, last }: GuardRecord) -> Option<Self> {
+        let [origin, steps, sum] = sums.try_into().ok()?;
+        Some(Self { origin, steps, sum, products, first, last: last.into() })
+    }
+
+    #[inline(always)]
+    pub fn add(&mut self, gain: f64, horizon: usize) {
+        if self.steps == 0.0 {
+            self.origin = gain;
+        }
+        let gain = gain - self.origin;
+        if self.first.len() < horizon {
+            self.first.push(gain);
+            self.products.push(0.0);
+        } else {
+            self.last.pop_back();
+        }
+        self.last.push_front(gain);
+        self.products.iter_mut().zip(&self.last).for_each(|(sum, earlier)| *sum += gain * earlier);
+        (self.steps, self.sum) = (self.steps + 1.0, self.sum + gain);
+    }
+
+    /// The variance of a gain plus twice its covariances, with Bartlett's weights if that sum is not positive.
+    fn long_run_variance(&self, horizon: f64) -> f64 {
+        let mean = self.sum / self.steps;
+        let (mut plain, mut tapered, mut ends) = (0.0, 0.0, 0.0);
+        for (lag, ((products, first), last)) in
+            self.products.iter().zip(&self.first).zip(&self.last).enumerate()
+        {
+            let lag = lag as f64;
+            let covariance =
+                (products - mean * (2.0 * self.sum - ends) + (self.steps - lag) * mean * mean) / self.steps;
+            let term = if lag == 0.0 { covariance } else { 2.0 * covariance };
+            (plain, tapered, ends) =
+                (plain + term, tapered + term * (1.0 - lag / horizon), ends + first + last);
+        }
+        if plain > 0.0 { plain } else { tapered.max(0.0) }
+    }
+
+    /// The standard error of the summed gain, and the chance of so large a sum in a tie.
+    pub fn test(&self, horizon: f64) -> Option<(f64, f64)> {
+        let (steps, total) = (self.steps, self.sum + self.steps * self.origin);
+        if steps < horizon + 3.0 {
+            return None;
+        }
+        let correction = (steps + 1.0 - 2.0 * horizon + horizon * (horizon - 1.0) / steps) / steps;
+        let stderr = (steps * self.long_run_variance(horizon) / correction).sqrt();
+        let (statistic, freedom) =
+            (if total == 0.0 { 0.0 } else { total / stderr }, (steps - 1.0).min(MOST_FREEDOM));
+        let tail =
+            0.5 * checked_beta_reg(0.5 * freedom, 0.5, freedom / (freedom + statistic * statistic)).ok()?;
+        Some((stderr, if total > 0.0 { tail } else { 1.0 - tail }))
+    }
+}

@@ -1,0 +1,96 @@
+//! An ensemble's arguments, and the loss that they make.
+
+use serde::{Deserialize, Serialize};
+
+use crate::error::{Result, require};
+
+/// What an expert's number is.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Aim {
+    /// A mean, under squared loss.
+    #[default]
+    Mean,
+    /// A median, under absolute loss.
+    Median,
+    /// A quantile at the row's level, under pinball loss.
+    Quantile,
+    /// The probability of the row's class, under log loss.
+    Class,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Settings {
+    pub aim: Aim,
+    /// The coverages of the intervals, in ascending order.
+    pub levels: Vec<f64>,
+    /// The target's known range.
+    pub lo: Option<f64>,
+    pub hi: Option<f64>,
+}
+
+impl Settings {
+    pub fn check(&self) -> Result<()> {
+        let is_share = |level: &f64| *level > 0.0 && *level < 1.0;
+        require!(
+            self.levels.iter().all(is_share) && self.levels.is_sorted_by(|a, b| a < b),
+            "levels must be distinct, in ascending order, and between 0 and 1"
+        );
+        require!(
+            self.levels.is_empty() || matches!(self.aim, Aim::Mean | Aim::Median),
+            "level= puts intervals round a point forecast; leave it out for quantiles and classes"
+        );
+        let (lo, hi) = self.bounds();
+        require!(lo < hi, "the lower bound must be below the upper, but they are {lo} and {hi}");
+        require!(
+            self.aim != Aim::Class || (self.lo.is_none() && self.hi.is_none()),
+            "classes have no range; leave bounds= out"
+        );
+        Ok(())
+    }
+
+    pub(super) fn bounds(&self) -> (f64, f64) {
+        (self.lo.unwrap_or(f64::NEG_INFINITY), self.hi.unwrap_or(f64::INFINITY))
+    }
+
+    /// The loss of the rows at `level`, which only quantiles have.
+    pub(super) fn loss(&self, level: f64) -> Loss {
+        match self.aim {
+            Aim::Mean | Aim::Class => Loss::Squared,
+            Aim::Median => Loss::Pinball(0.5),
+            Aim::Quantile => Loss::Pinball(level),
+        }
+    }
+
+    /// The size of error that gives a series' usual loss, roughly.
+    pub(super) fn usual_error(&self, usual_loss: f64) -> f64 {
+        if self.aim == Aim::Mean { usual_loss.sqrt() } else { 2.5 * usual_loss }
+    }
+}
+
+#[derive(Clone, Copy)]
+pub(super) enum Loss {
+    Squared,
+    Pinball(f64),
+}
+
+impl Loss {
+    #[inline(always)]
+    pub fn of(self, error: f64) -> f64 {
+        match self {
+            Self::Squared => error * error,
+            Self::Pinball(level) => (level * error).max((level - 1.0) * error),
+        }
+    }
+
+    /// How fast the loss falls as the forecast rises, up to a constant factor.
+    #[inline(always)]
+    pub fn pull(self, error: f64) -> f64 {
+        match self {
+            Self::Squared => error,
+            Self::Pinball(_) if error == 0.0 => 0.0,
+            Self::Pinball(level) => level - f64::from(error < 0.0),
+        }
+    }
+}

@@ -1,0 +1,143 @@
+"""What `blend` returns."""
+
+from __future__ import annotations
+
+import os
+from contextlib import ExitStack
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import polars as pl
+import polars.selectors as cs
+
+from polars_otb.batch._stream import as_frame, batches, visible, visible_schema
+from polars_otb.blending import _reporting
+from polars_otb.blending._scores import Scoreboard
+from polars_otb.estimators._ensemble import Ensemble
+from polars_otb.io import DataError
+from polars_otb.io._destination import destination, spare
+from polars_otb.io._errors import counted, listed
+from polars_otb.io._replacing import atomically
+from polars_otb.io._request import Location
+from polars_otb.report._page import check_page_name
+
+
+@dataclass(frozen=True, repr=False)
+class Blend:
+    """A blended forecast table. Its tables are pandas frames if the history was one.
+
+    As text it is what the command prints.
+    """
+
+    #: The estimator, to go on from `model` with.
+    ensemble: Ensemble
+    _board: Scoreboard
+    _served: pl.LazyFrame | None
+    _weights: pl.DataFrame
+    _models: pl.DataFrame | None
+    _inputs: list[Path | None]
+    _is_pandas: bool
+
+    def _returned(self, table: pl.DataFrame) -> Any:
+        return table.to_pandas() if self._is_pandas else table
+
+    @cached_property
+    def _forecast(self) -> pl.DataFrame:
+        rows, layout = self._served, self._board.layout
+        if rows is None:
+            issued, keys = cs.by_name(layout.issued).as_expr(), cs.by_name(layout.keys) if layout.keys else 0
+            latest = self._board.backtest.frame.clear().collect()
+            for batch in batches(self._board.backtest):
+                latest = pl.concat([latest, batch]).filter(issued == issued.max().over(keys))
+            rows = latest.lazy()
+        return rows.select(cs.by_name(visible(rows.collect_schema()))).collect()
+
+    @property
+    def _backtest(self) -> pl.LazyFrame:
+        rows = self._board.backtest
+        return as_frame(lambda: batches(rows), visible_schema(rows.frame.collect_schema()))
+
+    @cached_property
+    def forecast(self) -> Any:
+        """The future's rows with ``forecast`` and its intervals, or those of each series' latest cutoff."""
+        return self._returned(self._forecast)
+
+    @cached_property
+    def backtest(self) -> Any:
+        """The past rows, each with the forecast that it would have had at its cutoff."""
+        return self._returned(self._backtest.collect())
+
+    @cached_property
+    def scores(self) -> Any:
+        """A row for the blend, the plain mean, the median and each model: overall, and at each horizon.
+
+        ``horizon`` is null overall. ``loss`` is the mean loss on the ``rows`` that the model forecast, in
+        which large series count most. ``relative`` is its loss over the plain mean's on those rows, as a
+        geometric mean over the series. ``verdict`` says whether the blend was better or worse than it.
+        The blend's rows also have each level's coverage, and quantiles have ``wis``.
+        """
+        return self._returned(self._board.scores())
+
+    @cached_property
+    def weights(self) -> Any:
+        """A row for each series, with each model's mean share in its latest forecasts, before offsets."""
+        return self._returned(self._weights)
+
+    @property
+    def model(self) -> Any:
+        """The bytes that `Ensemble.fit` gives for the history, or with ``by`` a table of them."""
+        if self._models is None:
+            raise DataError("the model was not kept; leave keep_model out")
+        return self._returned(self._models) if self._board.layout.by else self._models.item()
+
+    def report(self, into: Location) -> None:
+        """Writes an offline HTML page with the scores, the weights and the forecasts."""
+        self.write(report=into)
+
+    def write(self, *, report: Location | None = None, **tables: Location | None) -> None:
+        """Writes all of the files that are named, or none after an error.
+
+        The keywords are ``forecast``, ``backtest``, ``scores``, ``weights``, ``model`` and ``report``.
+        """
+        makers = {
+            "forecast": lambda: self._forecast,
+            "backtest": lambda: self._backtest,
+            "scores": self._board.scores,
+            "weights": lambda: self._weights,
+            "model": lambda: self.model if self._models is None else self._models,
+        }
+        if unknown := set(tables) - set(makers):
+            raise TypeError(f"a blend has no table {listed(sorted(unknown))}")
+        paths = {
+            name: os.fspath(path) for name, path in (tables | {"report": report}).items() if path is not None
+        }
+        check_outputs(paths, self._inputs)
+        with ExitStack() as stack:
+            if page := paths.pop("report", None):
+                html = _reporting.page(self.ensemble, self._board, self._weights, self._forecast).render()
+                stack.enter_context(atomically(page)).write_text(html, encoding="utf-8")
+            for name, path in paths.items():
+                target, rows = stack.enter_context(destination(path)), makers[name]().lazy()
+                if target.folder:
+                    rows.sink_parquet(target.folder / "part-00000.parquet")
+                target.write(rows)
+
+    def __str__(self) -> str:
+        found, experts = _reporting.verdicts(self._board), self._board.experts
+        what = f"Blended {listed(experts)} over {self._weights.height:,} series."
+        lines = [*found.sentences(), *_reporting.remarks(self._board), what]
+        return "\n".join([*lines, "", found.table()] if self._board.by_time.height else lines)
+
+    def __repr__(self) -> str:
+        return f"<Blend of {counted(len(self._board.experts), 'model')} over {self._weights.height:,} series>"
+
+
+def check_outputs(paths: dict[str, str], inputs: list[Path | None]) -> None:
+    if len({Path(path).resolve() for path in paths.values()}) < len(paths):
+        raise DataError("two of the outputs would be one file; give each its own")
+    for path in paths.values():
+        spare(path, inputs)
+    if "report" in paths:
+        check_page_name(paths["report"])

@@ -1,0 +1,264 @@
+"""The history, the future and the actuals, read and made to agree with each other."""
+
+from __future__ import annotations
+
+import dataclasses
+import re
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import polars as pl
+import polars.selectors as cs
+
+from polars_otb.batch._sources import Source
+from polars_otb.batch._stream import visible
+from polars_otb.blending._layout import FORECAST, Layout
+from polars_otb.io import DataError, _keys
+from polars_otb.io._errors import counted, listed, warn
+from polars_otb.io._reader import Rows
+from polars_otb.io._request import FILE, Needs
+
+_INTERVAL_END = re.compile(r".+-(lo|hi)-[\d.]+")
+#: A hub's column for what kind of number a row holds, and its word for the kind that each loss judges.
+_OUTPUT_TYPE = "output_type"
+_OUTPUT_TYPES = {"squared": "mean", "absolute": "median", "pinball": "quantile", "log": "pmf"}
+_SAMPLE_ROWS = 1000
+
+
+def is_pandas(frame: object) -> bool:
+    return type(frame).__module__.partition(".")[0] == "pandas"
+
+
+def source_of(frame: Any) -> Source:
+    if is_pandas(frame):
+        return Source(pl.from_pandas(frame.reset_index() if any(frame.index.names) else frame))
+    source = Source(frame)
+    # A hub's root also holds its settings and its actuals.
+    if source.options and all(Path(path, "model-output").is_dir() for path in source.options.patterns):
+        folders = [Path(path, "model-output") for path in source.options.patterns]
+        return Source(dataclasses.replace(source.options, paths=folders))
+    return source
+
+
+def _is_hub(source: Source, layout: Layout) -> bool:
+    """Whether each file is named ``<round>-<model>`` and lies in its model's folder."""
+    paths = [Path(file.label) for file in source.files]
+    return bool(layout.expert and paths) and all(f"-{path.parent.name}." in path.name for path in paths)
+
+
+def _read(source: Source, needs: Needs) -> Rows:
+    """The rows, with times that were text made into times."""
+    rows = source.rows(needs if source.options else Needs())
+    parsed = {name: pl.col(column) for name, column in rows.order.items() if column != name}
+    hidden = [rows.order[name] for name in parsed]
+    return dataclasses.replace(rows.changed(lambda part: part.with_columns(**parsed).drop(hidden)), order={})
+
+
+def _require(rows: Rows, names: list[str], what: str, layout: Layout) -> None:
+    present = visible(rows.frame.collect_schema())
+    for name in (name for name in names if name not in present):
+        cures = {
+            layout.target: "name the labels with target=, or pass them as actuals=",
+            layout.time: "name the time that is forecast with time=",
+            layout.cutoff: "name it with cutoff=, or pass cutoff=None if each row was made just before its time",
+        } | dict.fromkeys(layout.series, "name the series with series=, or pass series=None if there is one")
+        cure = cures.get(name, "check its name")
+        raise DataError(f"{what} has no column '{name}' (it has {listed(present)}); {cure}")
+
+
+def _of_one_kind(rows: Rows, layout: Layout, loss: str) -> Rows:
+    """A hub's files hold quantiles, classes and samples together."""
+    if rows.frame.collect_schema().get(_OUTPUT_TYPE) not in _keys.TEXT_TYPES:
+        return rows
+    kinds = rows.frame.select(pl.col(_OUTPUT_TYPE).cast(pl.String).unique()).collect().to_series().to_list()
+    wanted = _OUTPUT_TYPES[loss]
+    if len(kinds) < 2:
+        return rows
+    if wanted not in kinds:
+        raise DataError(
+            f"column '{_OUTPUT_TYPE}' holds {listed(sorted(map(repr, kinds)))} but not {wanted!r}; "
+            "pass quantile= or category="
+        )
+    is_wanted = pl.col(_OUTPUT_TYPE) == wanted
+    return dataclasses.replace(rows.changed(lambda part: part.filter(is_wanted)), is_stored=False)
+
+
+def _dated(rows: Rows, layout: Layout) -> Rows:
+    """A hub leaves the date blank for a target such as a season's peak."""
+    if undated := rows.frame.select(cs.by_name(layout.time).null_count()).collect().item():
+        warn(f"left out {counted(undated, 'row')} with no '{layout.time}'")
+        return dataclasses.replace(rows.changed(lambda part: part.drop_nulls(layout.time)), is_stored=False)
+    return rows
+
+
+def _forecasts(source: Source, layout: Layout, loss: str, experts: list[str], is_history: bool) -> Rows:
+    times, is_hub = layout.times if is_history else [layout.time], _is_hub(source, layout)
+    needs = Needs(
+        keys=[*layout.keys, *(times if is_hub else ())],
+        order=[] if is_hub else times,
+        numbers=[layout.value] if layout.value else experts,
+        texts=[layout.part] if layout.part and layout.expert else [],
+        others="typed",
+        exact_times=True,
+    )
+    rows = _read(source, needs)
+    present = rows.frame.collect_schema()
+    if source.options:
+        facts = [
+            name
+            for name in layout.facts
+            if name in present and not (layout.category and name == layout.target)
+        ]
+        more_times = [name for name in layout.times if name in present and name not in times]
+        if any(present[name] == pl.String for name in (*facts, *more_times)):
+            # These may be absent, so they are asked for only now that they are known to need reading.
+            order = [*needs.order, *more_times]
+            rows = _read(source, dataclasses.replace(needs, numbers=[*needs.numbers, *facts], order=order))
+    if layout.expert and layout.expert not in present and source.options:
+        folder = pl.col(FILE).cast(pl.String).str.extract(r"([^/\\]+)[/\\][^/\\]+$")
+        rows = rows.with_columns(folder.alias(layout.expert)) if is_hub or source.files[1:] else rows
+    rows = _of_one_kind(rows, layout, loss) if layout.expert else rows
+    return _dated(rows, layout) if is_hub else rows
+
+
+def _is_mostly_numbers(rows: Rows, name: str) -> bool:
+    cells = rows.frame.select(cs.by_name(name)).drop_nulls().head(_SAMPLE_ROWS).collect().to_series()
+    is_number = cells.str.contains(
+        r"^\s*([-+]?(0|[1-9][\d,. ]*|0?[.,]\d+)([eE][-+]?\d+)?|NA|N/A|NaN|null)\s*$"
+    )
+    return bool(2 * is_number.sum() > len(cells))
+
+
+def _default_experts(rows: Rows, layout: Layout, is_file: bool) -> list[str]:
+    if layout.expert:
+        names = rows.frame.select(cs.by_name(layout.expert).cast(pl.String).unique()).collect().to_series()
+        if names.null_count():
+            raise DataError(
+                f"column '{layout.expert}' holds null, so a row has no expert; fill it or drop the row"
+            )
+        return names.sort().to_list()
+    schema, taken = rows.frame.collect_schema(), {*layout.identity, *layout.facts, "horizon", ""}
+    free = [name for name in visible(schema) if name not in taken and not _INTERVAL_END.fullmatch(name)]
+    # One bad cell leaves a file's column as text, and it must be reported, not passed over.
+    return [
+        name
+        for name in free
+        if schema[name].is_numeric()
+        or (is_file and schema[name] == pl.String and _is_mostly_numbers(rows, name))
+    ]
+
+
+def _with_times_of(table: pl.LazyFrame, history: pl.Schema, names: list[str], what: str) -> pl.LazyFrame:
+    def kind(dtype: pl.DataType) -> object:
+        return (
+            "number" if dtype.is_numeric() else (dtype.base_type(), bool(getattr(dtype, "time_zone", None)))
+        )
+
+    schema = table.collect_schema()
+    for name in (name for name in names if name in schema and schema[name] != history[name]):
+        if kind(schema[name]) != kind(history[name]):
+            raise DataError(
+                f"column '{name}' is {schema[name]} in {what} but {history[name]} in the forecasts; "
+                "cast one to the other's type"
+            )
+        table = table.cast({name: history[name]})
+    return table
+
+
+@dataclass(frozen=True)
+class Tables:
+    layout: Layout
+    experts: list[str]
+    history: Rows
+    future: pl.DataFrame | None
+    actuals: pl.LazyFrame | None
+
+    @classmethod
+    def read(
+        cls,
+        past: Source,
+        ahead: Source | None,
+        labels: Source | None,
+        layout: Layout,
+        loss: str,
+        named: list[str],
+    ) -> Tables:
+        history = _forecasts(past, layout, loss, named, is_history=True)
+        long = list(filter(None, [layout.expert, layout.value]))
+        facts = [name for name in layout.facts if not (labels and name == layout.target)]
+        _require(history, [*layout.identity, *facts, *(long or named)], "the table of forecasts", layout)
+        if history.frame.head(1).collect().is_empty():
+            raise DataError(f"{past.label}: there are no forecasts to blend")
+        experts = named or _default_experts(history, layout, bool(past.options))
+        if not long and any(history.frame.collect_schema()[name] == pl.String for name in experts):
+            history = _forecasts(past, layout, loss, experts, is_history=True)
+
+        future = None
+        if ahead:
+            future = _forecasts(ahead, layout, loss, [], is_history=False)
+            needed = [name for name in layout.identity if name != layout.cutoff]
+            _require(future, [*needed, *filter(None, [layout.horizon]), *long], "the future", layout)
+            if long:
+                experts = named or sorted({*experts, *_default_experts(future, layout, False)})
+            else:
+                present = [name for name in experts if name in future.frame.collect_schema()]
+                if absent := [repr(name) for name in experts if name not in present]:
+                    warn(
+                        f"the future has no column {listed(absent)}; if that is no forecast, name the others with experts="
+                    )
+                future = _forecasts(ahead, layout, loss, present, is_history=False)
+        if not experts:
+            raise DataError(
+                "no numeric column is left to blend; name them with experts=, or pass expert= and value="
+            )
+        columns = experts if long else history.frame.collect_schema()
+        taken = [*layout.identity, *layout.facts] if long else []
+        if clash := [
+            name for name in columns if name in taken or re.fullmatch(rf"{FORECAST}(-(lo|hi)-[\d.]+)?", name)
+        ]:
+            raise DataError(f"'{clash[0]}' would be the name of two columns of the result; rename it")
+
+        if layout.horizon is None and all(_has_horizons(each) for each in (history, future) if each):
+            layout = dataclasses.replace(layout, horizon="horizon")
+        return cls._agreeing(layout, experts, history, future, _actuals(labels, layout) if labels else None)
+
+    @classmethod
+    def _agreeing(
+        cls, layout: Layout, experts: list[str], history: Rows, future: Rows | None, actuals: Rows | None
+    ) -> Tables:
+        given = {"the future": future, "the actuals": actuals}
+        schema = history.frame.collect_schema()
+        others = {
+            what: _with_times_of(rows.frame, schema, layout.times, what)
+            for what, rows in given.items()
+            if rows
+        }
+        frames = [*history.parts, *others.values()]
+        for key in layout.keys:
+            frames = _keys.unified(frames, key, is_untyped=False)
+        parts, others = (
+            frames[: len(history.parts)],
+            dict(zip(others, frames[len(history.parts) :], strict=True)),
+        )
+        in_memory = None if history.in_memory is None else parts[0].collect()
+        order = {layout.issued: layout.issued}
+        history = dataclasses.replace(history, parts=parts, in_memory=in_memory, order=order)
+        return cls(
+            layout,
+            experts,
+            history,
+            others["the future"].collect() if future else None,
+            others.get("the actuals"),
+        )
+
+
+def _has_horizons(rows: Rows) -> bool:
+    return rows.frame.collect_schema().get("horizon", pl.String).is_numeric()
+
+
+def _actuals(source: Source, layout: Layout) -> Rows:
+    label = {"texts" if layout.category else "numbers": [layout.target]}
+    rows = _read(source, Needs(keys=layout.keys, order=[layout.time], exact_times=True, **label))  # type: ignore[arg-type]
+    _require(rows, [*layout.keys, layout.time, layout.target], "the table of actuals", layout)
+    return rows.only([*layout.keys, layout.time, layout.target])

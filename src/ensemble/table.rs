@@ -1,0 +1,283 @@
+//! A packed Struct as the forecast table that the ensemble reads.
+
+use std::borrow::Cow;
+
+use otb_core::Names;
+use otb_core::estimators::ensemble::{Codes, Numbers, Rows, SEPARATOR};
+use polars_core::prelude::*;
+
+use crate::ffi::call::{Call, Role};
+use crate::ffi::error::{Failure, Result};
+use crate::input::columns::{self, Column, check_numeric};
+use crate::input::leaks::{Filled, refuse_leaks};
+use crate::input::texts::{Encoder, check_category, is_text};
+
+const MICROSECONDS_A_DAY: f64 = 86_400e6;
+
+/// The fields of a packed Struct, each with the argument that gave it.
+pub struct Fields<'a>(Vec<(Filled<'a>, Column<'a>)>);
+
+impl<'a> Fields<'a> {
+    pub fn new(call: &'a Call, packed: &'a Series) -> Result<Self> {
+        let packed = packed.struct_()?;
+        let mut fields = Vec::new();
+        for (position, field) in packed.struct_fields().iter().enumerate() {
+            let Some((slot, name)) = field.name.split_once(':') else { continue };
+            let Some(slot) = slot.parse().ok().and_then(|at: usize| call.slots.get(at)) else { continue };
+            let chunks = packed.downcast_iter().map(|chunk| &*chunk.values()[position]).collect();
+            fields.push((Filled { slot, name }, Column { name, dtype: &field.dtype, chunks }));
+        }
+        Ok(Self(fields))
+    }
+
+    fn all(&self, role: Role) -> impl Iterator<Item = &(Filled<'a>, Column<'a>)> {
+        self.0.iter().filter(move |(filled, _)| filled.slot.role == role)
+    }
+
+    pub fn one(&self, role: Role) -> Result<Option<&Column<'a>>> {
+        let mut found = self.all(role).map(|(_, column)| column);
+        match (found.next(), found.next()) {
+            (Some(first), Some(second)) => Err(Failure::new(format!(
+                "one argument matches both '{}' and '{}'; name one column",
+                first.name, second.name
+            ))),
+            (first, _) => Ok(first),
+        }
+    }
+
+    /// A selector sweeps up the columns that have other roles, and those are not experts.
+    fn experts(&self) -> Result<Vec<&Column<'a>>> {
+        let has_role = |name: &str| {
+            let is_other = |role| !matches!(role, Role::Input | Role::Target);
+            self.0.iter().any(|(filled, _)| is_other(filled.slot.role) && filled.name == name)
+        };
+        let experts: Vec<_> = self
+            .all(Role::Input)
+            .filter(|(filled, _)| !(filled.slot.is_selector && has_role(filled.name)))
+            .collect();
+        if let Some((target, _)) = self.all(Role::Target).next() {
+            refuse_leaks(*target, &experts.iter().map(|(filled, _)| *filled).collect::<Vec<_>>())?;
+        }
+        Ok(experts.into_iter().map(|(_, column)| column).collect())
+    }
+}
+
+struct Owned<'a> {
+    name: &'a str,
+    values: Cow<'a, [f64]>,
+}
+
+impl<'a> Owned<'a> {
+    fn read(column: &Column<'a>) -> Result<Self> {
+        let values = match column.chunks[..] {
+            [chunk] => columns::numbers(column.dtype, chunk)?,
+            _ => column.numbers()?.into(),
+        };
+        Ok(Self { name: column.name, values })
+    }
+
+    fn numbers(column: &Column<'a>) -> Result<Self> {
+        check_numeric(column.name, column.dtype)?;
+        Self::read(column)
+    }
+
+    /// Dates and durations are in whole microseconds, so that their sums are exact.
+    fn times(column: &Column<'a>) -> Result<Self> {
+        let mut times = Self::read(column)?;
+        if column.dtype.is_temporal() {
+            times.values.to_mut().iter_mut().for_each(|days| *days = (*days * MICROSECONDS_A_DAY).round());
+        }
+        Ok(times)
+    }
+
+    /// A hub's files hold their levels as text.
+    fn levels(column: &Column<'a>) -> Result<Self> {
+        if !is_text(column.dtype) {
+            return Self::numbers(column).map(Self::rounded);
+        }
+        let mut names = Names::default();
+        let codes = encode(column, &mut names)?;
+        let levels: Vec<_> = names.iter().map(|name| name.trim().parse::<f64>().ok()).collect();
+        let level = |(row, code): (usize, f64)| {
+            match code.is_nan() {
+            true => Ok(f64::NAN),
+            false => levels[code as usize].ok_or_else(|| {
+                let (name, text) = (column.name, &names[code as usize]);
+                Failure::at(row, format!("column '{name}' holds '{text}', which is not a level; drop the rows that are not quantiles"))
+            }),
+        }
+        };
+        let values = codes.into_iter().enumerate().map(level).collect::<Result<Vec<_>>>()?;
+        Ok(Self { name: column.name, values: values.into() }.rounded())
+    }
+
+    /// Writers disagree on the last digits of a level such as 0.15.
+    fn rounded(mut self) -> Self {
+        self.values.to_mut().iter_mut().for_each(|level| *level = (*level * 1e6).round() / 1e6);
+        self
+    }
+
+    fn view(&self) -> Numbers<'_> {
+        Numbers { name: self.name, values: &self.values }
+    }
+}
+
+/// The places in `names` of a column's values, which join it if they are new.
+fn encode(column: &Column, names: &mut Names) -> Result<Vec<f64>> {
+    let mut encoder = Encoder::new(Some(names));
+    let chunks = column.chunks.iter().map(|chunk| encoder.encode(column.dtype, *chunk));
+    let mut chunks = chunks.collect::<Result<Vec<_>>>()?;
+    let new = encoder.finish().names;
+    names.extend(new);
+    Ok(if chunks.len() == 1 { chunks.remove(0) } else { chunks.concat() })
+}
+
+/// Each row's series, and the series' names. Null is a key like any other.
+fn series_of(keys: &[&Column], len: usize) -> Result<(Vec<u32>, Vec<String>)> {
+    let (mut codes, mut names) = (vec![0; len], vec![String::new()]);
+    for (position, key) in keys.iter().enumerate() {
+        if !matches!(key.dtype, DataType::Date | DataType::Datetime(..)) {
+            check_category(key.name, key.dtype)?;
+        }
+        let mut values = Names::from_iter(["\0".to_owned()]);
+        let own = encode(key, &mut values)?.into_iter().map(|code| code as u32);
+        if position == 0 {
+            (codes, names) = (own.collect(), values.into_iter().collect());
+            continue;
+        }
+        let mut pairs = foldhash::HashMap::default();
+        let mut joined = Vec::new();
+        for (code, own) in codes.iter_mut().zip(own) {
+            *code = *pairs.entry((*code, own)).or_insert_with(|| {
+                joined.push([&*names[*code as usize], &values[own as usize]].join(SEPARATOR));
+                joined.len() as u32 - 1
+            });
+        }
+        names = joined;
+    }
+    Ok((codes, names))
+}
+
+/// What kind of time a column holds. Two columns of one kind can be compared.
+fn clock_of(column: &Column) -> Result<&'static str> {
+    match column.dtype {
+        DataType::Date => Ok("dates"),
+        DataType::Datetime(_, None) => Ok("times without a zone"),
+        DataType::Datetime(_, Some(_)) => Ok("times with a zone"),
+        dtype if dtype.is_primitive_numeric() => Ok("numbers"),
+        dtype => Err(Failure::new(format!(
+            "column '{}' is {dtype}, but a time is a Date, a Datetime or a number; convert it, as str.to_date() does",
+            column.name
+        ))),
+    }
+}
+
+pub struct Table<'a> {
+    pub clock: &'static str,
+    pub series: Vec<u32>,
+    pub names: Vec<String>,
+    key: String,
+    time: Owned<'a>,
+    cutoff: Option<Owned<'a>>,
+    arrival: Option<Owned<'a>>,
+    horizon: Option<Owned<'a>>,
+    part: Option<Owned<'a>>,
+    classes: Vec<String>,
+    target: Option<Owned<'a>>,
+    weight: Option<Owned<'a>>,
+    experts: Vec<Owned<'a>>,
+}
+
+impl<'a> Table<'a> {
+    pub fn read(fields: &Fields<'a>) -> Result<Self> {
+        let time = fields.one(Role::Time)?.ok_or_else(|| Failure::new("time= matches no column"))?;
+        let (clock, cutoff) = (clock_of(time)?, fields.one(Role::Cutoff)?);
+        if let Some(cutoff) = cutoff
+            && clock_of(cutoff)? != clock
+        {
+            return Err(Failure::new(format!(
+                "column '{}' is {} but '{}' is {}; cast one to the other's type",
+                cutoff.name, cutoff.dtype, time.name, time.dtype
+            )));
+        }
+        let keys: Vec<_> = fields.all(Role::Series).map(|(_, column)| column).collect();
+        let (series, names) = series_of(&keys, time.chunks.iter().map(|chunk| chunk.len()).sum())?;
+        let read = |role, how: fn(&Column<'a>) -> Result<Owned<'a>>| fields.one(role)?.map(how).transpose();
+        let mut table = Self {
+            clock,
+            series,
+            names,
+            key: keys.iter().map(|key| key.name).collect::<Vec<_>>().join("', '"),
+            time: Owned::times(time)?,
+            cutoff: cutoff.map(Owned::times).transpose()?,
+            arrival: arrival(fields, time)?,
+            horizon: read(Role::Horizon, |column| {
+                if column.dtype.is_duration() { Owned::read(column) } else { Owned::numbers(column) }
+            })?,
+            part: read(Role::Quantile, Owned::levels)?,
+            classes: Vec::new(),
+            target: None,
+            weight: read(Role::Weight, Owned::numbers)?,
+            experts: fields.experts()?.into_iter().map(Owned::numbers).collect::<Result<_>>()?,
+        };
+        match fields.one(Role::Category)? {
+            Some(category) => table.read_classes(category, fields.one(Role::Target)?)?,
+            None => table.target = read(Role::Target, Owned::numbers)?,
+        }
+        Ok(table)
+    }
+
+    /// The target names the class that happened, or is true on its row.
+    fn read_classes(&mut self, category: &Column<'a>, target: Option<&Column<'a>>) -> Result<()> {
+        let mut classes = Names::default();
+        check_category(category.name, category.dtype)?;
+        let parts = encode(category, &mut classes)?;
+        if let Some(target) = target {
+            check_category(target.name, target.dtype)?;
+            let labels = if target.dtype.is_bool() && !category.dtype.is_bool() {
+                let label = |(flag, &part): (f64, &f64)| if flag == 1.0 { part } else { f64::NAN };
+                target.numbers()?.into_iter().zip(&parts).map(label).collect()
+            } else {
+                encode(target, &mut classes)?
+            };
+            self.target = Some(Owned { name: target.name, values: labels.into() });
+        }
+        self.part = Some(Owned { name: category.name, values: parts.into() });
+        self.classes = classes.into_iter().collect();
+        Ok(())
+    }
+
+    pub fn rows(&self) -> Rows<'_> {
+        Rows {
+            series: Codes { name: &self.key, codes: &self.series, names: &self.names },
+            time: self.time.view(),
+            cutoff: self.cutoff.as_ref().map(Owned::view),
+            arrival: self.arrival.as_ref().map(Owned::view),
+            horizon: self.horizon.as_ref().map(Owned::view),
+            part: self.part.as_ref().map(Owned::view),
+            classes: &self.classes,
+            target: self.target.as_ref().map(Owned::view),
+            weight: self.weight.as_ref().map(Owned::view),
+            experts: self.experts.iter().map(Owned::view).collect(),
+        }
+    }
+}
+
+/// The time moved by the calendar's part of the delay, plus the rest of it.
+fn arrival<'a>(fields: &Fields<'a>, time: &Column<'a>) -> Result<Option<Owned<'a>>> {
+    let moved = fields.one(Role::Arrival)?;
+    let Some(delay) = fields.one(Role::Delay)? else { return moved.map(Owned::times).transpose() };
+    if delay.dtype.is_duration() != time.dtype.is_temporal() {
+        let cure = if time.dtype.is_temporal() { "a duration such as '2d'" } else { "a number" };
+        return Err(Failure::new(format!(
+            "column '{}' is {}, so the delay must be {cure}",
+            time.name, time.dtype
+        )));
+    }
+    if !delay.dtype.is_duration() {
+        check_numeric(delay.name, delay.dtype)?;
+    }
+    let (start, spans) = (Owned::times(moved.unwrap_or(time))?, Owned::times(delay)?);
+    let values = start.values.iter().zip(&*spans.values).map(|(start, span)| start + span).collect();
+    Ok(Some(Owned { name: delay.name, values }))
+}
