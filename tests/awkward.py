@@ -97,7 +97,7 @@ def members_come_and_go(rng):
 def _weighted(table, weights):
     def weighted(rng):
         found = table(rng)
-        rows = getattr(found, "rows", found)
+        rows = found.rows if isinstance(found, Series) else found
         rows = rows.with_columns(w=weights(rng, rows.height))
         return Series(rows) if isinstance(found, Series) else rows
 

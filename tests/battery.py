@@ -42,6 +42,8 @@ class Case:
         elif self.binary:
             columns = {name: 1 / (1 + np.exp(-x)) for name, x in columns.items()}
             columns["y"] = (rng.random(rows) < columns["y"]) * 1.0
+        elif self.cls is otb.Poisson:
+            columns["y"] = rng.poisson(np.exp(columns["y"] / 2)) * 1.0
         holes = (pl.when(pl.Series(rng.random(rows) >= nulls)).then(name).alias(name) for name in columns)
         return pl.DataFrame(columns).with_columns(holes)
 
@@ -97,6 +99,9 @@ CASES = [
     Case(otb.Logistic, LAST),
     Case(otb.Logistic, LAST | SAMPLED | {"horizon": 60}),
     Case(otb.Gaussian, LAST | BOUNDED),
+    Case(otb.Linear, {"penalty": 0.5}),
+    Case(otb.Logistic, {"penalty": 3}),
+    *(Case(otb.Poisson, options) for options in ({}, FORGETFUL)),
 ]
 
 #: One case for each estimator, for tests of the machinery around them.

@@ -170,7 +170,13 @@ def adaptive(x, y, quantile=None):
     trust, merit_cap, error_cap = Leader([0.75, 0.25] if kinked else [0.5, 0.5], boa=True), Cap(), Cap()
     own, middle, rows = np.zeros((3, experts))
     count, errors, sizes, offers, out = 0, 0, 0, [0, 0], []
+    seen, spread = [], 0
     for row, target in zip(x, y, strict=True):
+        # Forecasts beyond 1,000 stand for absurd ones, which are left out.
+        row = np.where(abs(row) < 1000, row, np.nan)
+        seen += [np.nanmin(row), np.nanmax(row)]
+        width = seen[-1] - seen[-2]
+        openness = min(1, width / (0.1 * spread)) if spread else 1
 
         def loss(p, target=target):
             return (p - target) * ((p > target) - quantile) if kinked else (p - target) ** 2
@@ -183,13 +189,21 @@ def adaptive(x, y, quantile=None):
         merit = present * ((own + floor) / (middle + floor)) ** (-2 * rows / (rows + 3))
         four = np.array([poly.predict(row), median, np.nanmean(row), np.nansum(merit * row) / merit.sum()])
         blended = members.predict(four)
-        offers.append(errors / (count + 3) * (2 * sizes / (count or 1) if kinked else 1))
-        out.append(trust.predict(blended + np.array([0, offers[-1]])))
+        offer, others = (
+            errors / (count + 3) * (2 * sizes / (count or 1) if kinked else 1),
+            sorted(error_cap.sizes)[:-1],
+        )
+        limit = np.inf if len(others) >= 5 else 8 * np.sqrt(np.mean(np.square(others or [0])))
+        offers.append(np.clip(offer, -limit, limit))
+        offset = openness * trust.predict(np.array([0, offers[-1]]))
+        out.append(np.clip(blended + offset, min(seen), max(seen)))
+        seen.append(target)
+        spread += 0.05 * (width - spread)
 
         emphasis = 1 / (np.nanmean(abs(row - median)) or np.inf) if kinked else 1
         poly.learn(row, lambda p, emphasis=emphasis: emphasis * slope(p))
         members.learn(four, lambda p, emphasis=emphasis: emphasis * slope(p))
-        trust.learn(blended + np.array([0, offers[-3 if kinked else -1]]), slope)
+        trust.learn(blended + np.array([0, openness * offers[-3 if kinked else -1]]), slope)
         losses = np.nan_to_num(loss(row))
         share = merit_cap(max(losses.max(), loss(median)))
         own, middle, rows = own + share * losses, middle + share * present * loss(median), rows + present
@@ -216,40 +230,56 @@ def observed_bound(terms, centres, worst, delta):
 
 def comparison(gains, horizon, delta):
     """The bounds on the capped gain, the e-value and the share capped."""
-    rates, counted, caps, units = [0.9, 0.6, 0.4, *0.5 ** np.arange(2, 8)], [], [], []
+    rates = np.array([0.95, *0.5 ** np.arange(1, 7)])
+    weights = 0.9 * np.array([0.30, 0.25, 0.20, 0.12, 0.07, 0.04, 0.02])
+    counted, caps, units = [], [], []
     for step, gain in enumerate(gains):
-        earlier = np.trim_zeros(np.array(counted[: max(step - horizon + 1, 0)]), "f")
+        earlier = np.array(counted[: max(step - horizon + 1, 0)])
         if len(earlier) >= 3:
-            caps.append(4 * np.sqrt(np.mean(earlier**2)))
+            caps.append(np.sqrt(earlier.mean() ** 2 + 4 * earlier.var()))
+            if caps[-1] * np.sum(1 / np.array(caps[:-1])) > 100 * len(units):
+                return None
             units.append(gain / caps[-1])
-            gain = np.clip(gain, -4 * caps[-1], 4 * caps[-1])
+        if len(counted) >= 3:
+            most = max(16 * np.sqrt(np.mean(np.square(counted))), abs(gains[step - 1]))
+            gain = np.clip(gain, -most, most)
         counted.append(gain)
-    parts = [np.clip(units[turn::horizon], -1, 1) for turn in range(horizon)]
-    total, weight = sum(map(sum, parts)), sum(1 / np.array(caps))
-    slack = sum(crossing(rates, [1 / 9] * 9, part @ part, delta / horizon) for part in parts)
-    e_values = [np.exp(r * part.sum() + (np.log1p(-r) + r) * (part @ part)) for r in rates for part in parts]
-    return (total - slack) / weight, (total + slack) / weight, np.mean(e_values), np.mean(np.abs(units) > 1)
+
+    def log_wealths(sign):
+        return np.log1p(sign * np.outer(rates, np.clip(units, -1, 1))).sum(1) / horizon
+
+    def least_sum(sign):
+        def surplus(total):
+            return logsumexp(log_wealths(sign) - rates * total, b=weights) - np.log(horizon / delta)
+
+        return horizon * brentq(surplus, -1e4, 1e4, xtol=1e-13) / np.sum(1 / np.array(caps))
+
+    return least_sum(1), -least_sum(-1), weights @ np.exp(log_wealths(1)), np.mean(np.abs(units) > 1)
 
 
 def radii(scores, level, adapts):
-    """Each row's radius, with scores rounded up to 64 steps for each power of two."""
+    """Each row's radius, for positive scores that are rounded up to 64 steps for each power of two."""
     fractions, powers = np.frexp(scores)
-    edges, aim, out = np.ldexp(np.ceil(fractions * 128) / 128, powers), 1 - level, []
+    edges, aim, ceiling, out = np.ldexp(np.ceil(fractions * 128) / 128, powers), 1 - level, 0, []
     for row, score in enumerate(scores):
-        if np.ceil((row + 1) * level - 1e-12) > row:
-            out.append(np.nan)
-            continue
         order = np.argsort(edges[:row])
         ranked, counts = edges[order], np.cumsum((order + 31.0) ** 2)
-        if not adapts:
+        if np.ceil((row + 1) * level - 1e-12) > row:
+            out.append(np.nan)
+        elif not adapts:
             out.append(ranked[int(np.ceil((row + 1) * level - 1e-12)) - 1])
         elif aim < 0:
-            out.append(ranked[-1] * 2 ** (-aim / 0.04))
+            out.append(ceiling * 2 ** (-aim / 0.04))
         else:
             out.append(
-                ranked[min(np.searchsorted(counts, counts[-1] * (1 - aim), "right"), row - 1)] * (aim < 1)
+                min(ranked[min(np.searchsorted(counts, counts[-1] * (1 - aim), "right"), row - 1)], ceiling)
             )
-        aim = min(aim + 0.01 * adapts * (1 - level - (score > out[-1])), 1)
+        if row < 8:
+            first = np.sort(edges[: row + 1])
+            ceiling = first[-1] if row < 7 else min(first[-1], 4 * first[-3])
+        else:
+            ceiling = max(ceiling, min(edges[row], 1.5 * np.fmax(ceiling, out[-1])))
+            aim = aim if np.isnan(out[-1]) else min(aim + 0.01 * (1 - level - (score > out[-1])), 1)
     return np.array(out)
 
 

@@ -7,17 +7,22 @@ import polars_otb as otb
 import pytest
 from awkward import EXPERTS, SEGMENTS, SERIES, TIES, table
 from battery import CASES
+from scipy.stats import norm
+from sklearn.metrics import mean_poisson_deviance, mean_squared_error
 
-#: The tests that are known to fail. Each must fail, so that a mended one is noticed.
-FAULTS = set(
-    """
-    """.strip().splitlines()
-)
+#: The tests that are known to fail, with the reason. Each must fail, so that a mended one is noticed.
+FAULTS = {
+    f"test_a_blend_keeps_up_with_the_mean_and_the_median[broken member-{case}]": (
+        "The bounds of 'auto' need every expert to be heard, so it takes a few rows to drop one that breaks."
+    )
+    for case in ("Mixture", "Mixture-average=last")
+}
 #: The battery's cases that leave the method to us. The published methods stay as they are published.
 DEFAULTS = [
     case
     for case in CASES
-    if case.options.get("method") in (None, "adaptive") and "bounds" not in case.options
+    if case.options.get("method") in (None, "adaptive")
+    and not {"bounds", "half_life", "penalty"} & set(case.options)
 ]
 BLENDS = [case for case in DEFAULTS if case.cls is otb.Mixture and not case.binary]
 REGRESSIONS = [case for case in DEFAULTS if case.cls._READS_TEXT and "intercept" not in case.options]
@@ -25,8 +30,8 @@ REGRESSIONS = [case for case in DEFAULTS if case.cls._READS_TEXT and "intercept"
 
 @pytest.fixture(autouse=True)
 def _known_faults(request):
-    if request.node.name in {line.strip() for line in FAULTS}:
-        request.applymarker(pytest.mark.xfail(strict=True))
+    if reason := FAULTS.get(request.node.name):
+        request.applymarker(pytest.mark.xfail(strict=True, reason=reason))
 
 
 def weights_of(rows):
@@ -74,17 +79,42 @@ def test_an_interval_covers_its_level_as_served(shape):
     assert rows.select((pl.col("upper") == pl.col("lower")).mean()).item() < 0.01
 
 
+@pytest.mark.parametrize("options", [{"level": 90}, {"loss": "absolute"}, {"quantile": 0.8}], ids=str)
+@pytest.mark.parametrize("shape", SERIES)
+def test_the_ensemble_keeps_up_and_covers(shape, options):
+    found = table(SERIES, shape)
+    rows = found.rows.with_columns(copy=pl.int_range(pl.len()).over("g", "t"))
+    timing = {"series": ["g", "copy"], "time": "t", "cutoff": None, "delay": found.delay}
+    ensemble = otb.Ensemble("y", EXPERTS, **timing, **options, **weights_of(rows))
+    rows = rows.with_columns(ensemble.online()).unnest("ensemble")
+    quantile = options.get("quantile", None if "level" in options else 0.5)
+    assert ratio_to_simple_blends(rows, pl.col("forecast"), quantile) < 1.05
+    assert rows["forecast"].min() >= 0
+    if "level" in options:
+        # Nothing is owed on the rows that every forecast knows to be zero.
+        rows = scored(rows).filter(pl.any_horizontal(pl.col(EXPERTS) != 0))
+        assert (
+            0.87
+            < rows.select(pl.col("y").is_between("forecast-lo-90", "forecast-hi-90").mean()).item()
+            < 0.93
+        )
+
+
 def errors_of_the_three_ways(rows, estimator):
     """The test errors of pooled models, of a model each and of one for all."""
     train, test = rows.filter("train"), scored(rows.filter(~pl.col("train")))
     jobs = [{"by": "g", "pool": True}, {"by": "g"}, {}]
     predictions = (otb.batch.predict(test, otb.batch.fit(train, estimator, **job)).collect() for job in jobs)
-    return [each.select(((pl.col("prediction") - pl.col("y")) ** 2).mean()).item() for each in predictions]
+    loss = mean_poisson_deviance if isinstance(estimator, otb.Poisson) else mean_squared_error
+    return [loss(each["y"], each["prediction"]) for each in predictions]
 
 
 def for_case(rows, case):
     """The table with a target that suits the case."""
     above = pl.col("y") > pl.col("y").quantile(0.8)
+    if case.cls is otb.Poisson:
+        ranks = rows["y"].rank().to_numpy() / (rows.height + 1)
+        return rows.with_columns(y=np.random.default_rng(0).poisson(np.exp(1 + 0.7 * norm.ppf(ranks))))
     return rows.with_columns(above.cast(float)) if case.binary else rows
 
 

@@ -145,7 +145,7 @@ def test_an_error_names_the_file_and_the_segment(tmp_path):
             job()
     with pytest.raises(DataError, match="several models"):
         otb.batch.predict(frame, by_expression(frame, BLEND, "g", "h"), by="g")
-    with pytest.raises(ValueError, match="horizon="):
+    with pytest.raises(ValueError, match="sample_size="):
         otb.batch.fit(frame, otb.Discrete("h", [0, 1], method="suffix"))
 
 

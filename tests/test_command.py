@@ -78,7 +78,7 @@ def test_failures_are_one_line_and_leave_the_old_file_whole(rows, tmp_path):
     otb_command(*FIT, *BOUNDS, "-o", "models.parquet")
     rows[:5].with_columns(y=11.0).write_parquet("wrong.parquet")
     rows[:5].with_columns(a=float("inf")).write_parquet("infinite.parquet")
-    before = {path: path.read_bytes() for path in tmp_path.iterdir()}
+    before = {path: path.read_bytes() for path in tmp_path.iterdir() if path.suffix != ".lock"}
     update = ["update", "models.parquet", "rows.parquet"]
 
     def full_disk():
@@ -107,7 +107,7 @@ def test_failures_are_one_line_and_leave_the_old_file_whole(rows, tmp_path):
     ]:
         assert words in otb_command(*arguments, status=1, **options).stderr
     assert "--output" in otb_command(*FIT, status=2).stderr
-    assert {path: path.read_bytes() for path in tmp_path.iterdir()} == before
+    assert {path: path.read_bytes() for path in tmp_path.iterdir() if path.suffix != ".lock"} == before
 
 
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGKILL])

@@ -7,8 +7,9 @@ import polars as pl
 import polars_otb as otb
 import pytest
 from battery import close, fit, summary
-from hypothesis import given
+from hypothesis import assume, given
 from hypothesis import strategies as st
+from scipy.stats import false_discovery_control
 
 DUEL = otb.Comparison("y", "new", baseline="old")
 
@@ -28,7 +29,10 @@ def test_it_equals_the_plain_formulas(seed, horizon, delta):
         [300, new.mean(), old.mean(), np.mean(old - new)],
     )
     numbers = [found[name] for name in ("gain_lower", "gain_upper", "e_value", "capped")]
-    close(numbers, plain.comparison(old - new, horizon, delta), 1e-5)
+    close(found["p_value"], plain.diebold_mariano(old - new, horizon), 1e-7)
+    # The plain version has no restarts.
+    assume(expected := plain.comparison(old - new, horizon, delta))
+    close(numbers, expected, 1e-5)
 
 
 @pytest.mark.parametrize("horizon", [1, 5])
@@ -76,7 +80,7 @@ def test_rows_with_equal_times_are_one_step_in_any_order():
         summary(steps, otb.Comparison("y", "new", baseline="old", loss="absolute")),
     )
     assert (found["n"], found["steps"]) == (600, 100)
-    close([found["gain_lower"], found["e_value"]], [expected["gain_lower"], expected["e_value"]])
+    close([found["gain"], found["p_value"]], [expected["gain"], expected["p_value"]])
     ordered = frame.sort("day", maintain_order=True)
     assert fit(ordered[303:], duel, resume=fit(ordered[:303], duel)) == fit(frame, duel)
     assert otb.batch.fit(frame, duel).item() == fit(frame, duel)
@@ -124,7 +128,7 @@ def test_switching_is_e_bh_and_finds_the_segments_with_an_edge():
     frames = (sample(g, 400, edge=2.2 if g < 20 else 1).with_columns(g=g) for g in range(200))
     models = pl.concat(frames).group_by("g").agg(DUEL.fit()).sort("g")
     found = models.select(DUEL.summary("model"), DUEL.switch("model", 0.1)).unnest("summary")
-    e_values = found["e_value"].to_numpy() * (found["gain"].to_numpy() > 0)
+    e_values = found["e_value"].to_numpy() * (false_discovery_control(found["p_value"].to_numpy()) <= 0.1)
     ranked = np.sort(e_values)[::-1]
     count = max(k for k in range(1, 201) if ranked[k - 1] >= 200 / (k * 0.1))
     assert found["switch"].to_list() == list(e_values >= ranked[count - 1])

@@ -43,9 +43,11 @@ def test_coverage_keeps_to_its_bound_on_any_series(errors):
     lower, upper = ends(frame, band.online())[9:].T
     found = summary(frame, band)
     close(found["coverage"], np.mean((lower <= errors[9:]) & (errors[9:] <= upper)))
-    assert np.isfinite(upper).all() and found["coverage"] >= found["coverage_bound"] > 0.87
+    assert np.isfinite(upper).all() and found["coverage"] >= found["coverage_bound"] > 0.865
     doublings = np.log2(errors.max() / errors[errors > 0].min())
-    close(0.9 - found["coverage_bound"], (12 + np.sqrt(8 * doublings)) / 1991, 1e-5)
+    # Up to eight steps may miss before steering starts.
+    unsteered = (0.9 - found["coverage_bound"]) * 1991 - 12 - np.sqrt(8 * doublings)
+    assert -0.02 < unsteered < 8 * 0.9 + 0.02
 
 
 @pytest.mark.parametrize("rows", [9, 50, 100_000])

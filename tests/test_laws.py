@@ -253,7 +253,7 @@ def test_8_auto_has_no_units(case, seed, exponent, offset, rounded):
     expected = predictions(frame, estimator)
     if case.cls is not otb.Mixture:
         close(predictions(frame.with_columns(pl.col("b") * -scale + shift), estimator), expected, 1e-6)
-    if case.cls is not otb.Logistic:
+    if case.cls not in (otb.Logistic, otb.Poisson):
         moved = frame.with_columns((pl.all() if case.cls is otb.Mixture else pl.col("y")) * scale + shift)
         bounds = estimator.bounds and tuple(side * scale + shift for side in BOUNDS)
         close((predictions(moved, case.make(bounds=bounds)) - shift) / scale, expected, 1e-6)
@@ -277,7 +277,7 @@ def test_10_what_is_backtested_is_what_is_served(case, seed, delay):
     estimator, frame = case.make(), case.data(36, seed, nulls=0.05)
     online, model, served = values(frame, estimator.online(delay=delay)), None, []
     for row in range(36 - delay):
-        model = fit(frame[row], estimator, resume=model)
+        model = fit(frame[row], estimator, resume=model, delay=delay)
         served.append(values(frame[row + delay], estimator.predict(model))[0])
     close(served[8:], online[8 + delay :], 1e-9)
     resumed = frame[20:].select(estimator.online(resume=fit(frame[:20], estimator))).to_series()
@@ -310,11 +310,13 @@ def test_10_the_last_iterate_has_the_backtest_s_loss_and_no_bound(case):
     seed=SEEDS, row=st.integers(0, 199), column=st.sampled_from(INPUTS), size=st.sampled_from([-1e30, 1e6])
 )
 def test_11_one_cell_cannot_ruin_a_default(case, seed, row, column, size):
+    # A rate is an exponential, so its honest extrapolations are larger.
+    most = 200 if case.cls is otb.Poisson else 15
     estimator, frame = case.make(), case.data(230, seed)
     spoiled = change(frame, column, row, size)
     first = row + 1 if case.cls is otb.Mixture else row
-    assert np.nanmax(abs(values(spoiled, estimator.online())[max(first, 8) :])) < 15
-    assert abs(refit(spoiled, frame, estimator)).max() < 15
+    assert np.nanmax(abs(values(spoiled, estimator.online())[max(first, 8) :])) < most
+    assert abs(refit(spoiled, frame, estimator)).max() < most
 
 
 @cases()

@@ -164,5 +164,5 @@ def test_arguments_are_checked_when_the_estimator_is_made(options, message):
 def test_running_verbs_need_the_horizon_only_where_the_method_does():
     blend = otb.Mixture("y", ["a", "b"], loss="log", method="ewa")
     for verb in (blend.online, blend.averaged, lambda: blend.fit(resume="model")):
-        with pytest.raises(ValueError, match="horizon= or smoothing="):
+        with pytest.raises(ValueError, match="sample_size= or smoothing="):
             verb()

@@ -123,7 +123,7 @@ def test_experts_come_and_go():
     start(options=[*ORDERED, "--prior", "1", "2", "3"])
     assert "no column 'c', which counts as absent" in update(ROWS[120:180].drop("c"))
     assert "no column 'e'" in update(ROWS[180:], "--experts", "a", "b", "e", status=1)
-    assert "leaves out 'c'" in update(ROWS[180:].with_columns(d="y"), "--experts", "a", "b", "d")
+    assert "warning" not in update(ROWS[180:].with_columns(d="y"), "--experts", "a", "b", "d")
     weights = otb_command("summary", "models.parquet", "--format", "csv").stdout
     assert pl.read_csv(weights.encode())["weights.d"].min() > 0.3
     assert "counts as absent" in otb_command("predict", "models.parquet", "history.parquet", "-o", "-").stderr
@@ -209,11 +209,11 @@ def test_a_backtest_prints_the_losses_and_verdicts_of_a_comparison():
         ("the plain mean", pl.mean_horizontal("a", "b", "c").alias("mean")),
         ("a", "a"),
     ]:
-        duel = otb.Comparison("y", "prediction", baseline=rival, by="day", delay=2)
+        duel = otb.Comparison("y", "prediction", baseline=rival, by="day", delay=2, look="once")
         found = tested.select(duel.summary(duel.fit())).item()
         n, loss, theirs, _, verdict = re.search(rf"^{name}  +(.*)", printed, re.MULTILINE)[1].split()
         assert (int(n), verdict) == (found["n"], found["verdict"])
-        close([float(loss), float(theirs)], [found["loss"], found["baseline_loss"]], 1e-4)
+        close([float(loss) ** 2, float(theirs) ** 2], [found["loss"], found["baseline_loss"]], 1e-3)
     covered = tested.select(pl.col("y").is_between("prediction_lower", "prediction_upper").mean()).item()
     assert f"80% intervals covered {covered:.1%}" in printed and "of 3 segments: better in 3" in printed
 

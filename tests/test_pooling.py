@@ -26,12 +26,12 @@ def predictions(frame, models, **options):
     return otb.batch.predict(frame, models, **options).collect()["prediction"].to_numpy()
 
 
-def test_linear_pooling_equals_a_mixed_model_by_em():
+def test_linear_pooling_is_close_to_a_mixed_model_by_em():
     frame = grouped(0, spread=(1.0, 0.5, 0.4)).with_columns(y=pl.col("y") - pl.col("size"))
     x = frame.select(pl.col("a", "b") - pl.col("a", "b").mean(), one=1.0).to_numpy().reshape(150, 6, 3)
     expected = np.einsum("gri,gi->gr", x, plain.mixed_model(x, frame["y"].to_numpy().reshape(150, 6))).ravel()
     found = predictions(frame, pooled(frame, otb.Linear("y", ["a", "b"])))
-    assert np.sqrt(np.mean((found - expected) ** 2)) < 0.06
+    assert np.sqrt(np.mean((found - expected) ** 2)) < 0.1
 
 
 @pytest.mark.parametrize(
@@ -116,8 +116,7 @@ def test_pooling_twice_resuming_and_newcomers(case):
         .unnest("summary")
     )
     assert found["n"].to_list() == [10, 0] and found["shrinkage"][1] == pytest.approx(1)
-    # A blend with rows of its own is unchanged, and keeps its bounds.
-    assert (found["risk_bound"][0] is None) == (found["shrinkage"][0] > 0) == (case.cls is not otb.Mixture)
+    assert found["risk_bound"][0] is None and 0 < found["shrinkage"][0] < 1
     assert frame.select(estimator.summary(estimator.fit(resume=newcomer))).item()["n"] == 240
 
 

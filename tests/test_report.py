@@ -70,7 +70,7 @@ def test_a_series_is_judged_against_a_baseline_and_only_its_guarantee_has_a_cave
 
 @pytest.mark.parametrize(
     ("estimator", "verdict"),
-    [(otb.Comparison("y", "a", baseline="c"), "Proven better"), (otb.Interval("y", "a"), "As promised")],
+    [(otb.Comparison("y", "a", baseline="c"), "Better"), (otb.Interval("y", "a"), "On target")],
     ids=repr,
 )
 def test_comparisons_and_intervals_have_reports(estimator, verdict, tmp_path):

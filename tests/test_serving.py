@@ -206,7 +206,7 @@ def test_delays_and_levels_may_be_expressions():
         )
     for expr, message in [
         (blend.online(), "quantile must be constant"),
-        (otb.Mixture("y", EXPERTS).online(delay=horizon), "delay must be constant"),
+        (otb.Mixture("y", EXPERTS).path(delay=horizon), "delay must be constant"),
         (blend.online(delay=horizon, by="day").over("horizon"), "needs a Duration"),
         (blend.online(delay=horizon - 1).over("horizon"), "from 1 up"),
     ]:

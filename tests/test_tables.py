@@ -26,7 +26,12 @@ def week(cls=otb.Linear, rows=400):
 def test_text_is_its_indicators_whatever_its_type(cls):
     frame, estimator = week(cls), cls("y", ["day", "x"])
     dummies = frame.to_dummies("day")
-    close(refit(frame, frame, estimator), refit(dummies, dummies, cls("y", pl.exclude("y"))), 1e-6)
+    # Without a penalty, since levels would otherwise have one of their own.
+    close(
+        refit(frame, frame, cls("y", ["day", "x"], penalty=0)),
+        refit(dummies, dummies, cls("y", pl.exclude("y"), penalty=0)),
+        1e-3,
+    )
     assert list(parameters(frame, estimator)) == [
         "day=mon",
         "day=sun",
@@ -82,10 +87,7 @@ def test_an_unseen_level_gets_a_typical_prediction_and_the_path_has_the_row_s_ow
         refit(frame, frame.with_columns(day=1), line)
 
 
-def test_too_many_levels_point_to_pooling_and_published_methods_take_an_enum():
-    frame = week().with_columns(day=pl.int_range(400).cast(pl.String))
-    with pytest.raises(pl.exceptions.ComputeError, match=r"'day' holds the text '256'.*limit of 256.*pool"):
-        fit(frame, otb.Linear("y", "day", average="checkpoints"))
+def test_published_methods_take_an_enum():
     line = otb.Linear("y", "day", method="vaw", bounds=(-9, 15), radius=99, average="last")
     declared = week().cast({"day": pl.Enum(list(EFFECTS))})
     close(refit(declared, pl.DataFrame({"day": list(EFFECTS)}), line), list(EFFECTS.values()), 0.4)

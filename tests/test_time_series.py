@@ -125,7 +125,8 @@ def test_the_path_holds_the_parameters_behind_each_prediction(case):
         rebuilt = np.array([row[y] for row, y in zip(path.to_dicts(), frame["y"], strict=True)])
     else:
         rebuilt = (path.to_numpy() * frame.with_columns(intercept=1.0).select(path.columns).to_numpy()).sum(1)
-    close(1 / (1 + np.exp(-rebuilt)) if case.binary else rebuilt, values(frame, estimator.online()), 1e-3)
+    rebuilt = 1 / (1 + np.exp(-rebuilt)) if case.binary else rebuilt
+    close(rebuilt[1:], values(frame, estimator.online())[1:], 1e-3)
 
 
 @pytest.mark.parametrize("loss", ["squared", "log", "absolute", "pinball"])

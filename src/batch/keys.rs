@@ -126,3 +126,28 @@ pub fn sort_bucket(columns: PyDataFrame, edges: Vec<Vec<u8>>) -> Result<PySeries
     let buckets = keys.downcast_iter().flat_map(|chunk| chunk.values_iter()).map(bucket);
     Ok(PySeries(UInt32Chunked::from_iter_values("".into(), buckets).into_series()))
 }
+
+/// A short digest of each row that is the same in every release, as Polars' own hash is not. Numbers
+/// count in single precision, so that a trip through a text file does not change them.
+#[pyfunction]
+pub fn fingerprints(columns: PyDataFrame, len: usize) -> Result<PySeries> {
+    let mix = |digest: u64, word: u64| (digest ^ word).wrapping_mul(0x9E37_79B9_7F4A_7C15).rotate_left(29);
+    let mut digests = vec![1; len];
+    for column in columns.0.columns().iter().map(Column::as_materialized_series) {
+        let words: Vec<_> = match column.try_str() {
+            Some(texts) => texts
+                .iter()
+                .map(|text| text.map_or(0, |text| text.bytes().map(u64::from).fold(1, mix)))
+                .collect(),
+            None => {
+                let word = |number: f64| {
+                    if number.is_nan() { 0 } else { 1 + u64::from((number as f32 + 0.0).to_bits()) }
+                };
+                crate::input::columns::Column::of(column).numbers()?.into_iter().map(word).collect()
+            }
+        };
+        digests.iter_mut().zip(words).for_each(|(digest, word)| *digest = mix(*digest, word));
+    }
+    let short = digests.into_iter().map(|digest| (mix(digest, 0).rotate_right(29) >> 48) as u16).collect();
+    Ok(PySeries(UInt16Chunked::from_vec("".into(), short).into_series()))
+}

@@ -259,16 +259,22 @@ pub struct Scorer {
 
 #[pymethods]
 impl Scorer {
-    /// `models` has a row for each segment.
+    /// `models` yields Series, which together have a row for each segment.
     #[new]
-    fn new(py: Python, call: &str, packed: PySeries, models: PySeries) -> Result<Self> {
+    fn new(py: Python, call: &str, packed: PySeries, models: &Bound<PyAny>) -> PyResult<Self> {
         let prepared = Prepared::new(call, packed.0.dtype(), Use::Read)?;
-        let mut models = py.detach(|| Models::decode(&models.0, &prepared.description))?;
-        let pooled =
-            models.distinct.iter().find_map(|model| Some(model.population()?.newcomer(model.task())));
-        let fallback = if pooled.is_some() { models.distinct.len() as u32 } else { Buckets::NONE };
-        models.distinct.extend(pooled.transpose()?);
-        Ok(Self { prepared, models, fallback })
+        let (mut all, mut newcomer) = (Models::default(), None);
+        for part in models.try_iter()? {
+            let PySeries(part) = part?.extract()?;
+            let decoded = py.detach(|| Models::decode(&part, &prepared.description));
+            all.append(decoded.map_err(|failure| failure.after(all.rows.len()))?);
+            if newcomer.is_none() {
+                newcomer = models::newcomer(&part)?;
+            }
+        }
+        let fallback = if newcomer.is_some() { all.distinct.len() as u32 } else { Buckets::NONE };
+        all.distinct.extend(newcomer);
+        Ok(Self { prepared, models: all, fallback })
     }
 
     fn predict(&self, py: Python, segments: PySeries, packed: PySeries) -> Result<PySeries> {

@@ -135,7 +135,7 @@ fn ensemble_online(inputs: &[Series], call: &str) -> Result<Series> {
 }
 
 fn ensemble_fit(inputs: &[Series], call: &str) -> Result<Series> {
-    Ok(Series::new(PlSmallStr::EMPTY, [&evaluate(inputs, call, true)?.0.to_bytes()[..]]))
+    Ok(Series::new(PlSmallStr::EMPTY, [&evaluate(inputs, call, true)?.0.to_bytes()?[..]]))
 }
 
 fn ensemble_predict(inputs: &[Series], call: &str) -> Result<Series> {
@@ -186,7 +186,7 @@ impl Blender {
             .collect()
     }
 
-    fn model(&self) -> Vec<u8> {
-        self.0.to_bytes()
+    fn model(&self) -> Result<Vec<u8>> {
+        Ok(self.0.to_bytes()?)
     }
 }

@@ -7,10 +7,10 @@ use polars_core::prelude::*;
 
 use crate::ffi::error::{Failure, Result};
 use crate::input::columns::Column;
-use crate::output::models::Models;
+use crate::output::models::Stored;
 
 enum Source<'a> {
-    Fitted(Models),
+    Fitted(Fitted),
     /// Lists of numbers in the categories' order, or of Structs of a name and a value.
     Given(&'a ListChunked),
 }
@@ -19,11 +19,11 @@ impl<'a> Source<'a> {
     fn new(column: &'a Series, estimator: &Arc<Description>) -> Result<Self> {
         Ok(match column.try_list() {
             Some(lists) => Self::Given(lists),
-            None => Self::Fitted(Models::decode(column, estimator)?),
+            None => Self::Fitted(Fitted::decode(column, estimator)?),
         })
     }
 
-    fn models(&self) -> Option<&Models> {
+    fn models(&self) -> Option<&Fitted> {
         if let Self::Fitted(models) = self { Some(models) } else { None }
     }
 
@@ -48,6 +48,19 @@ impl<'a> Source<'a> {
 }
 
 /// A model's probabilities in the order of `categories`.
+/// The distinct models of a column, and each row's position among them.
+struct Fitted {
+    distinct: Vec<Model>,
+    rows: Vec<u32>,
+}
+
+impl Fitted {
+    fn decode(column: &Series, estimator: &Arc<Description>) -> Result<Self> {
+        let stored = Stored::of(column)?;
+        Ok(Self { distinct: stored.read(estimator, Ok)?, rows: stored.rows })
+    }
+}
+
 fn fitted(model: &Model, categories: &Names) -> Result<Option<Vec<f64>>> {
     let Some((description, probabilities)) = model.parameters() else { return Ok(None) };
     let own = &*description.columns().categories;

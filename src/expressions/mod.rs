@@ -124,6 +124,12 @@ fn online(inputs: &[Series], call: &str) -> Result<Series> {
 fn path(inputs: &[Series], call: &str) -> Result<Series> {
     let prepared = Prepared::cached(call, inputs[0].dtype(), Use::Learn)?;
     let group = Group::new(&prepared, &inputs[0])?;
+    if let Some(window) = prepared.call.window {
+        let task = Task::one_off(&group.table, group.constants)?;
+        let fields =
+            prepared.description.estimator().rolling_path(&task, &group.table, window, group.delay()?)?;
+        return results::path(inputs[0].len(), fields);
+    }
     let fields = prepared.description.estimator().path(
         &group.task()?,
         &group.table,

@@ -28,6 +28,11 @@ impl Failure {
         }
     }
 
+    /// The same failure, where that many rows came before those it counts from.
+    pub fn after(self, rows: usize) -> Self {
+        Self { row: self.row.map(|row| row + rows), ..self }
+    }
+
     pub fn at(row: usize, message: impl ToString) -> Self {
         Self { message: message.to_string(), row: Some(row) }
     }

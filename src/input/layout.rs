@@ -5,11 +5,13 @@
 
 use std::sync::Arc;
 
+use otb_core::estimators::mixture::input_name;
 use otb_core::{Chunk, Columns, Constants, Description, Dictionaries, Estimator, Inputs, Level, Table};
 use polars_core::prelude::*;
 
 use crate::ffi::call::{Call, Role, Slot};
 use crate::ffi::error::{Failure, Result};
+use crate::input::classes;
 use crate::input::columns::{Column, check_numeric, numbers};
 use crate::input::leaks::{Filled, doubt, refuse_leaks};
 use crate::input::texts::{Encoder, check_category, declared_values, is_text};
@@ -47,15 +49,25 @@ fn push_unique(inputs: &mut Vec<otb_core::Column>, mut input: otb_core::Column) 
     inputs.push(input);
 }
 
+/// An input, or one for each class.
+fn push_input(inputs: &mut Vec<otb_core::Column>, input: otb_core::Column, classes: &[String]) {
+    for class in classes {
+        push_unique(inputs, otb_core::Column { name: input_name(&input.name, class), ..input.clone() });
+    }
+    if classes.is_empty() {
+        push_unique(inputs, input);
+    }
+}
+
 /// The columns as far as the call alone tells them.
-fn named_columns(slots: &[Slot]) -> Columns {
+fn named_columns(slots: &[Slot], classes: &[String]) -> Columns {
     let mut columns = Columns::default();
     let all_named = slots.iter().all(|slot| slot.role != Role::Input || !slot.is_selector);
     for slot in slots.iter().filter(|slot| !slot.is_selector) {
         let column = describe(Filled { slot, name: &slot.label }, false);
         match slot.role {
             Role::Target => columns.target = column,
-            Role::Input if all_named => push_unique(&mut columns.inputs, column),
+            Role::Input if all_named => push_input(&mut columns.inputs, column, classes),
             _ => {}
         }
     }
@@ -63,6 +75,9 @@ fn named_columns(slots: &[Slot]) -> Columns {
 }
 
 fn check_input(estimator: &dyn Estimator, position: usize, name: &str, dtype: &DataType) -> Result<()> {
+    if !estimator.classes().is_empty() {
+        return classes::check_lists(name, dtype);
+    }
     let is_feature = matches!(estimator.inputs(), Inputs::Features { .. });
     let is_time = estimator.ordering_input() == Some(position);
     if is_feature && is_text(dtype) || (is_feature || is_time) && dtype.is_temporal() {
@@ -79,7 +94,7 @@ impl Layout {
         packed: &DataType,
         purpose: Use,
     ) -> Result<(Self, Columns)> {
-        let mut columns = named_columns(&call.slots);
+        let mut columns = named_columns(&call.slots, estimator.classes());
         let DataType::Struct(fields) = packed else {
             return Ok((Self::default(), columns));
         };
@@ -106,6 +121,7 @@ impl Layout {
                     let declared = declared_values(dtype).filter(|_| purpose == Use::Learn);
                     columns.categories = Arc::new(declared.into_iter().flatten().collect());
                 }
+                Role::Target if !estimator.classes().is_empty() => check_category(name, dtype)?,
                 Role::Input => {
                     // A wide selector also sweeps up the models and keys that were joined on.
                     let usable = check_input(estimator, columns.inputs.len(), name, dtype);
@@ -120,7 +136,7 @@ impl Layout {
                     let declared = declared_values(dtype).filter(|_| dtype.is_enum() && !estimator.grows());
                     let input = columns.inputs.len() as u64;
                     columns.levels.extend(declared.into_iter().flatten().map(|name| Level { input, name }));
-                    push_unique(&mut columns.inputs, describe(column, is_text(dtype)));
+                    push_input(&mut columns.inputs, describe(column, is_text(dtype)), estimator.classes());
                 }
                 Role::Time | Role::Arrival | Role::Cutoff | Role::Delay | Role::Issue | Role::Model => {}
                 _ => check_numeric(name, dtype)?,
@@ -184,12 +200,21 @@ impl Layout {
         let mut target_encoder = Encoder::new(Some(&description.columns().categories));
         let mut encoders: Vec<_> = inputs.iter().filter(|_| reads_text).map(|_| Encoder::new(None)).collect();
         let mut chunks = Vec::with_capacity(packed.n_chunks());
+        let (classes, mut first) = (description.estimator().classes(), 0);
         for arrays in packed.struct_()?.downcast_iter() {
             let mut chunk =
                 Chunk { len: arrays.len(), inputs: Vec::with_capacity(inputs.len()), ..Chunk::default() };
             for &(role, position) in &self.placed {
                 let (dtype, array) = (&self.fields[position].dtype, &*arrays.values()[position]);
+                let name = || self.fields[position].name.split_once(':').map_or("", |parts| parts.1);
                 match role {
+                    Role::Target if !classes.is_empty() => {
+                        chunk.target = Some(classes::places(name(), dtype, array, classes, first)?.into())
+                    }
+                    Role::Input if !classes.is_empty() => {
+                        let columns = classes::probabilities(name(), dtype, array, classes.len(), first)?;
+                        chunk.inputs.extend(columns.into_iter().map(Into::into));
+                    }
                     Role::Target if self.categorical_target => {
                         chunk.target = Some(target_encoder.encode(dtype, array)?.into())
                     }
@@ -202,6 +227,7 @@ impl Layout {
                     _ => {}
                 }
             }
+            first += chunk.len;
             chunks.push(chunk);
         }
         let table = Table::new(description, chunks)?;

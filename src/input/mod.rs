@@ -1,5 +1,6 @@
 //! From Arrow columns to the tables that the core reads.
 
+mod classes;
 pub mod columns;
 pub mod layout;
 pub mod leaks;

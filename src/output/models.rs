@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use foldhash::HashMap;
 use otb_core::verbs::{self, Buckets};
-use otb_core::{Description, Digest, Inputs, Model, Opener, Population};
+use otb_core::{Description, Digest, Inputs, Model, Opener, Population, Server};
 use polars_arrow::array::MutableBinaryViewArray;
 use polars_core::prelude::*;
 use rayon::prelude::*;
@@ -55,12 +55,22 @@ impl<'a> Stored<'a> {
         estimator: &Arc<Description>,
         read: impl Fn(Model) -> otb_core::Result<T> + Sync,
     ) -> Result<Vec<T>> {
+        self.read_in_turn(estimator, |model, _| read(model))
+    }
+
+    /// As `read`, which is also shown what it made of a neighbouring model.
+    fn read_in_turn<T: Send>(
+        &self,
+        estimator: &Arc<Description>,
+        read: impl Fn(Model, Option<&T>) -> otb_core::Result<T> + Sync,
+    ) -> Result<Vec<T>> {
         let read_lot = |lot: &[(usize, &[u8])]| {
-            let mut opener = Opener::of(estimator);
-            let read_one = |&(row, bytes): &(usize, &[u8])| {
-                opener.open(bytes).and_then(&read).map_err(|error| Failure::at(row, error))
-            };
-            lot.iter().map(read_one).collect::<Result<Vec<_>>>()
+            let (mut opener, mut found) = (Opener::of(estimator), Vec::with_capacity(lot.len()));
+            for &(row, bytes) in lot {
+                let made = opener.open(bytes).and_then(|model| read(model, found.last()));
+                found.push(made.map_err(|error| Failure::at(row, error))?);
+            }
+            Ok::<_, Failure>(found)
         };
         if self.distinct.len() <= LOT {
             return read_lot(&self.distinct);
@@ -74,8 +84,9 @@ impl<'a> Stored<'a> {
     }
 }
 
+#[derive(Default)]
 pub struct Models {
-    pub distinct: Vec<Model>,
+    pub distinct: Vec<Server>,
     /// Each row's position in `distinct`, or `Buckets::NONE` for a null.
     pub rows: Vec<u32>,
 }
@@ -84,7 +95,16 @@ impl Models {
     /// Decodes `column`, and checks that the models are `estimator`'s.
     pub fn decode(column: &Series, estimator: &Arc<Description>) -> Result<Self> {
         let stored = Stored::of(column)?;
-        Ok(Self { distinct: stored.read(estimator, Ok)?, rows: stored.rows })
+        Ok(Self {
+            distinct: stored.read_in_turn(estimator, |model, like| Ok(Server::new(model, like)))?,
+            rows: stored.rows,
+        })
+    }
+
+    pub fn append(&mut self, mut other: Self) {
+        let first = self.distinct.len() as u32;
+        self.rows.extend(other.rows.iter().map(|row| row.saturating_add(first)));
+        self.distinct.append(&mut other.distinct);
     }
 
     /// Predicts each row of `packed` with the model at its position in `rows`.
@@ -101,13 +121,13 @@ impl Models {
         if let Some(model) = self.distinct.first().filter(|_| lacks_inputs) {
             return Err(Failure::new(format!(
                 "the frame has none of the model's inputs {:?} as a usable column; check their names and types",
-                model.task().description().input_names()
+                model.description().input_names()
             )));
         }
         let table = prepared.table(packed)?;
         results::predictions(
             &table,
-            verbs::predict(&self.distinct, rows, &table, prepared.call.output, parallel)?,
+            verbs::serve(&self.distinct, rows, &table, prepared.call.output, parallel)?,
         )
     }
 }
@@ -175,4 +195,15 @@ pub fn pool(column: &Series, estimator: &Arc<Description>) -> Result<Series> {
     let models =
         stored.rows.iter().map(|&row| stored.distinct.get(row as usize).map_or(&newcomer[..], |each| each.1));
     binaries_in_lots(models.collect(), |model, bytes| population.attach(model, bytes))
+}
+
+/// What a segment with no model gets, if one of the column's models is pooled.
+pub fn newcomer(column: &Series) -> Result<Option<Server>> {
+    let models = Column::of(column).models()?;
+    let Some(bytes) = models.into_iter().flatten().find(|bytes| Model::is_stored_pooled(bytes)) else {
+        return Ok(None);
+    };
+    let model = Model::from_bytes(bytes)?;
+    let newcomer = model.population().map(|population| population.newcomer(model.task())).transpose()?;
+    Ok(newcomer.map(|model| Server::new(model, None)))
 }

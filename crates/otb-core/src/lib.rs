@@ -50,6 +50,7 @@ pub use engine::estimator::Estimator;
 pub use engine::input::table::Table;
 pub use engine::model::{Model, Opener};
 pub use engine::pooling::{Digest, Population};
+pub use engine::server::Server;
 pub use engine::summary::{Summary, Value, Values};
 pub use engine::verbs;
 pub use error::{Error, Result};

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import dataclasses
 import math
-import os
 from contextlib import ExitStack
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -37,7 +36,7 @@ from polars_otb.io._destination import destination, spare
 from polars_otb.io._errors import counted, warn
 from polars_otb.io._reader import Rows
 from polars_otb.io._replacing import atomically
-from polars_otb.io._request import FILE, Location, Needs
+from polars_otb.io._request import FILE, Location, Needs, name_of
 from polars_otb.io._scratch import spooled
 from polars_otb.report._page import Report, check_page_name
 from polars_otb.report._wording import Verdicts, tally_in_words
@@ -53,7 +52,7 @@ def _plain_stage(stage: Stage) -> list[Stage]:
         return []
     kept = {
         name: getattr(given, name)
-        for name in ("sample_weight", "bounds", "out_of_bounds")
+        for name in ("sample_weight", "bounds", "out_of_bounds", "exposure")
         if hasattr(given, name)
     }
     plain: Any = given._class()(given.target, pl.lit(0.0).alias("constant"), average="last", **kept)  # type: ignore[call-arg]
@@ -63,7 +62,9 @@ def _plain_stage(stage: Stage) -> list[Stage]:
 def _rivals(job: Backtest, baselines: list[str], schema: pl.Schema) -> dict[str, pl.Expr]:
     estimator, rivals = job.stages[0].estimator, {name: value(name) for name in baselines}
     if isinstance(estimator, Mixture):
-        experts = {str(name): value(str(name)) for name in estimator._inputs}
+        measure = Measure("log", str(estimator.target), classes=estimator.classes)
+        experts = {str(name): measure.forecast(str(name)) for name in estimator._inputs}
+        rivals = {name: measure.forecast(name) for name in baselines}
         return rivals | {_PLAIN_MEAN: pl.mean_horizontal(experts.values())} | experts
     if job.stages[1:]:
         return rivals | {_PLAIN_MEAN: value(job.stages[1].name)}
@@ -100,8 +101,8 @@ class Assessment:
 
     def report(self, into: Location) -> None:
         """Writes an offline HTML page."""
-        check_page_name(os.fspath(into))
-        with atomically(os.fspath(into)) as draft:
+        check_page_name(name_of(into))
+        with atomically(name_of(into)) as draft:
             draft.write_text(self._html(), encoding="utf-8")
 
     def _html(self) -> str:
@@ -202,7 +203,7 @@ def backtest(
         A file or folder for the predictions, and one for the report. Neither is written after an error.
     """
     source, baselines, progress = Source(frame), names(baseline), progress or unobserved
-    into, report = (None if each is None else os.fspath(each) for each in (into, report))
+    into, report = (None if each is None else name_of(each) for each in (into, report))
     wanted = predictor(estimator)._output(output, q)
     estimator._require_horizon()
     if computed := [
@@ -244,5 +245,7 @@ def backtest(
         if page:
             page.write_text(found._html(), encoding="utf-8")
     return (
-        dataclasses.replace(found, predictions=scan_parts(Path(into).resolve())) if into and folder else found
+        dataclasses.replace(found, predictions=scan_parts(Path(name_of(into)).resolve()))
+        if into and folder
+        else found
     )

@@ -102,7 +102,7 @@ class Clock:
         )
 
     def _delay_suits(self, schema: pl.Schema) -> bool:
-        """Whether the delay is a column that can be taken from the time. The core says what is wrong with others."""
+        """Whether the delay is a column that can be taken from the time. The core refuses others."""
         if not isinstance(self.delay, pl.Expr):
             return False
         is_duration = (
@@ -115,7 +115,7 @@ class Clock:
         if self.delay is None and self.cutoff is None:
             return 1
         if not self.times:
-            return int(rows.select(pl.max_horizontal(self.delay, 1).max()).collect().item())  # type: ignore[arg-type]
+            return int(rows.select(pl.max_horizontal(self.delay, 1).max()).collect().item())
         pairs = rows.select(time=pl.col(*self.times.values()), limit=self.limit()).unique()
         times = pl.col("time").unique().sort()
         # A date with a delay of hours waits for the whole day.

@@ -23,7 +23,7 @@ from polars_otb.batch._segments import comparable
 from polars_otb.batch._shuffle import ROW, SHARE, Future, gathered, lots, route
 from polars_otb.batch._stream import Progress, as_bytes, row_bytes, row_count, visible
 from polars_otb.io import DataError
-from polars_otb.io._pieces import accept_any_time_zone
+from polars_otb.io._keys import TEXT_TYPES
 from polars_otb.io._reader import Rows
 
 #: About how many bytes of rows a worker holds for one share of the segments.
@@ -60,7 +60,6 @@ def _check_running(stop: Any, _: int) -> None:
 
 
 def _rows(share: Share, order: dict[str, str]) -> Rows:
-    accept_any_time_zone()
     if isinstance(share, pl.LazyFrame):
         return Rows([share.drop(SHARE)], order)
     return Rows([gathered(share).drop(SHARE).lazy()], order, is_stored=True)
@@ -152,7 +151,9 @@ class Cluster:
         count = max(self._workers, row_bytes(schema) * total // SHARE_BYTES) if by and is_split else 1
 
         def owner(own: pl.Schema, other: pl.Schema) -> pl.Expr:
-            keys = [comparable(key, own[key], other[key]) for key in by]
+            exact = {key: comparable(key, own[key], other[key]) for key in by}
+            is_text = {key: own[key] in TEXT_TYPES and other[key] in TEXT_TYPES for key in by}
+            keys = [cell.str.strip_chars() if is_text[key] else cell for key, cell in exact.items()]
             return (pl.struct(keys).hash(0) % count if by else pl.lit(0)).cast(pl.Int64).alias(SHARE)
 
         def marked(lot: pl.LazyFrame, first: int) -> pl.LazyFrame:

@@ -12,14 +12,13 @@ from datetime import datetime, time
 import polars as pl
 import polars.selectors as cs
 
+from polars_otb.batch._ledger import FEWEST, INPUTS, LABEL
 from polars_otb.io._listing import File
 from polars_otb.io._reader import Rows
-from polars_otb.io._request import HIDDEN
 
 #: Files are told apart by their size and this much of each end, and this many are remembered.
 _END_BYTES = 1 << 20
 _MOST_FILES = 10_000
-_MARK, PASSED = f"{HIDDEN}mark", f"{HIDDEN}passed"
 
 
 @dataclass(frozen=True)
@@ -28,20 +27,31 @@ class History:
     #: The first and the latest time, for people to read.
     first: str | None = None
     latest: str | None = None
-    #: Each segment's keys, with the latest values of `order_by` that it has learned.
+    #: From earlier releases: each segment's keys, with the latest values of `order_by` that it had learned.
     marks: pl.DataFrame | None = None
+    #: The ledger, the columns that its fingerprints are of, and whether a segment's times repeat.
+    ledger: pl.DataFrame | None = None
+    inputs: list[str] = field(default_factory=list)
+    has_ties: bool = False
+    #: Whether the ledger's floors are still an earlier release's marks, as they are while it is short.
+    has_marks: bool = False
     #: How the files spelled each order column's days.
     spellings: dict[str, str] = field(default_factory=dict)
     #: The fingerprints of the files that were learned.
     files: list[str] = field(default_factory=list)
-
+    #: Those of each Delta table, when it was last read.
+    tables: dict[str, list[str]] = field(default_factory=dict)
     #: How late the labels come, and the column that says when each row was forecast.
     delay: float | str | None = None
     cutoff: str | None = None
+    #: A blend's forecasts, if some have been retired.
+    experts: list[str] = field(default_factory=list)
 
     def to_text(self) -> str:
-        marks = None if self.marks is None else self.marks.write_ipc(None, compression="zstd").getvalue()
-        return json.dumps(vars(self) | {"marks": marks and base64.b64encode(marks).decode()})
+        def encoded(table: pl.DataFrame) -> str:
+            return base64.b64encode(table.write_ipc(None, compression="zstd").getvalue()).decode()
+
+        return json.dumps(vars(self), default=encoded)
 
     @classmethod
     def of(cls, text: str | None) -> History:
@@ -51,21 +61,36 @@ class History:
             for each in dataclasses.fields(cls)
             if stored.get(each.name) is not None
         }
-        if "marks" in known:
-            known["marks"] = pl.read_ipc(base64.b64decode(known["marks"]))
+        for name in {"marks", "ledger"}.intersection(known):
+            known[name] = pl.read_ipc(base64.b64decode(known[name]))
         return cls(**known)
 
-    def with_files(self, fingerprints: list[str]) -> History:
+    @property
+    def entries(self) -> pl.DataFrame | None:
+        if self.marks is None:
+            return self.ledger
+        return self.marks.with_columns(pl.lit(None, pl.UInt16).alias(name) for name in (INPUTS, LABEL))
+
+    def without_rows(self) -> History:
+        return History(
+            files=self.files, tables=self.tables, delay=self.delay, cutoff=self.cutoff, experts=self.experts
+        )
+
+    def with_files(self, files: list[File]) -> History:
+        prints = {file: fingerprints(file)[0] for file in files}
+        tables = {file.table for file in files if file.table}
         return dataclasses.replace(
-            self, files=list(dict.fromkeys([*self.files, *fingerprints]))[-_MOST_FILES:]
+            self,
+            files=list(dict.fromkeys([*self.files, *prints.values()]))[-_MOST_FILES:],
+            tables=self.tables
+            | {table: [prints[file] for file in files if file.table == table] for table in tables},
         )
 
 
-def fingerprint(file: File) -> str:
-    """Files with equal contents are still different ones in different partitions."""
+def _digest(file: File) -> str:
     digest = hashlib.blake2b(repr(file.partitions).encode(), digest_size=12)
     if file.path is None:
-        digest.update(file.label.encode())
+        digest.update(f"{file.label}{file.version}".encode())
         return digest.hexdigest()
     size = file.path.stat().st_size
     with file.path.open("rb") as stream:
@@ -75,17 +100,23 @@ def fingerprint(file: File) -> str:
     return digest.hexdigest()
 
 
+def fingerprints(file: File) -> list[str]:
+    """The file's own, and then any that an earlier release gave it, which knew a URL by its name alone.
+
+    Files with equal contents are still different ones in different partitions.
+    """
+    own = _digest(file)
+    return [own, _digest(File(None, file.label))] if "://" in file.label else [own]
+
+
 def _is_guess(rows: Rows, name: str) -> bool:
     return name in rows.readings and rows.readings[name].is_guess
 
 
-def latest_rows(frame: pl.LazyFrame, rows: Rows, by: list[str]) -> pl.DataFrame:
-    """Each segment's keys and latest time. A time that was guessed keeps its text too."""
-    order = list(rows.order.values())
-    guessed = [name for name in rows.order if _is_guess(rows, name) and name not in by]
-    latest = cs.by_name(*order, *guessed).sort_by(order).last() if order[1:] or guessed else pl.max(*order)
-    each = frame.group_by(cs.by_name(by)).agg(latest) if by else frame.select(latest)
-    return each.drop_nulls(order).collect()
+def kept_columns(rows: Rows, by: list[str]) -> list[str]:
+    """Those of a ledger's entry. A time that was guessed keeps its text too."""
+    guessed = [name for name in rows.order if _is_guess(rows, name)]
+    return list(dict.fromkeys([*by, *rows.order.values(), *guessed]))
 
 
 def shown_time(row: pl.DataFrame, rows: Rows) -> str | None:
@@ -106,39 +137,9 @@ def period(rows: Rows) -> tuple[str | None, str | None]:
     return shown_time(first, rows), shown_time(last, rows)
 
 
-def is_passed(rows: Rows, marks: pl.LazyFrame, by: list[str]) -> Rows:
-    """`rows` with a column `PASSED`: whether the row's segment has learned its time or a later one."""
+def advanced(history: History, rows: Rows, entries: pl.DataFrame, by: list[str]) -> History:
+    """The history once `rows` are learned, which gave the ledger these `entries`."""
     order = list(rows.order.values())
-    limits = marks.select(cs.by_name(by), *(pl.col(column).alias(f"{_MARK}{column}") for column in order))
-    if by:
-        limits = limits.sort([f"{_MARK}{column}" for column in order]).unique(by, keep="last")
-    limits = limits.collect().lazy()
-    passed = pl.lit(True)
-    for column in reversed(order):
-        own, mark = pl.col(column), pl.col(f"{_MARK}{column}")
-        passed = (own < mark) | ((own == mark) & passed)
-
-    def flagged(part: pl.LazyFrame) -> pl.LazyFrame:
-        if by:
-            part = part.join(
-                limits,
-                on=by,
-                how="left",
-                nulls_equal=True,
-                maintain_order="left",
-                coalesce=True,
-            )
-        else:
-            part = part.join(limits, how="cross", maintain_order="left")
-        return part.with_columns(passed.fill_null(False).alias(PASSED)).drop(cs.starts_with(_MARK))
-
-    return rows.changed(flagged)
-
-
-def advanced(history: History, rows: Rows, marks: pl.LazyFrame | None, by: list[str]) -> History:
-    """The history once `rows` are learned. `marks` are its own, as the reader gave them back."""
-    order = list(rows.order.values())
-    latest = latest_rows(rows.frame if marks is None else pl.concat([marks, rows.frame]), rows, by)
     # A guess stays text, so that a later file that settles the spelling can still correct it.
     times = [
         cs.by_name(name if _is_guess(rows, name) else column).alias(name)
@@ -150,7 +151,14 @@ def advanced(history: History, rows: Rows, marks: pl.LazyFrame | None, by: list[
         history,
         order_by=list(rows.order),
         first=history.first or period(rows)[0],
-        latest=shown_time(latest.top_k(1, by=order), rows),
-        marks=latest.sort(cs.by_name(*by, *order)).select(cs.by_name(by), *times) if latest.height else None,
+        latest=shown_time(entries.top_k(1, by=order), rows),
+        marks=None,
+        has_marks=history.marks is not None
+        or (history.has_marks and entries.height < FEWEST * entries[LABEL].null_count()),
+        ledger=entries.sort(cs.by_name(dict.fromkeys([*by, *order])), maintain_order=True).select(
+            cs.by_name(by), *times, INPUTS, LABEL
+        )
+        if entries.height
+        else None,
         spellings=history.spellings | spellings,
     )

@@ -32,6 +32,6 @@ def warn_of_horizons(rows: Rows, by: list[str], estimator: Estimator) -> None:
     repeats = times.select(pl.struct(pl.all()).is_duplicated().any()).collect().item()
     if repeats or set(suspects) & set(by):
         warn(
-            f"the table has a column '{suspects[0]}', so its rows may have been forecast several steps ahead, "
-            "and each here sees labels that came after that; pass cutoff= or delay=, or use otb.blend"
+            f"the table has a column '{suspects[0]}', so its rows may have been forecast several steps "
+            "ahead, and each here sees labels that came after that; pass cutoff= or delay=, or use otb.blend"
         )

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import dataclasses
-import os
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, overload
@@ -13,12 +12,22 @@ import polars as pl
 from polars_otb.batch._backtest import Backtest, Stage
 from polars_otb.batch._clock import Clock
 from polars_otb.batch._fitting import Fit, check_pooling
+from polars_otb.batch._history import History
 from polars_otb.batch._horizons import warn_of_horizons
 from polars_otb.batch._learning import read_remembering, warn_of_lookalikes
 from polars_otb.batch._models import Models, read_models
 from polars_otb.batch._runs import Run, scan_parts
 from polars_otb.batch._scoring import Scoring
-from polars_otb.batch._sources import Frame, Names, Source, names, needs_of, with_seen_categories
+from polars_otb.batch._seen import warn_of_learned_rows
+from polars_otb.batch._sources import (
+    Frame,
+    Names,
+    Source,
+    names,
+    needs_of,
+    warn_of_blank_experts,
+    with_seen_categories,
+)
 from polars_otb.batch._stream import Progress, unobserved
 from polars_otb.batch._training import Training
 from polars_otb.estimators._estimator import Estimator
@@ -27,7 +36,7 @@ from polars_otb.estimators._timing import Delay
 from polars_otb.io import DataError
 from polars_otb.io._destination import attach_notes, destination, spare
 from polars_otb.io._reader import Rows
-from polars_otb.io._request import Location
+from polars_otb.io._request import Location, name_of
 
 
 def predictor(estimator: Estimator) -> Estimator:
@@ -62,10 +71,10 @@ def _run(
     run = Run(executor, progress=progress or unobserved)
     if into is None:
         return work(run)
-    spare(os.fspath(into), (path for source in inputs for path in source.paths))
-    with destination(os.fspath(into), is_folder=True) as target:
+    spare(name_of(into), (path for source in inputs for path in source.paths))
+    with destination(name_of(into), is_folder=True) as target:
         target.write(work(dataclasses.replace(run, folder=target.folder)), notes)
-    return scan_parts(Path(into).resolve())
+    return scan_parts(Path(name_of(into)).resolve())
 
 
 @overload
@@ -198,6 +207,9 @@ def predict(
     rows = _rows(
         source, learner, learner._query_slots(wanted), stored.by, None, stored, Training(), others="typed"
     )
+    warn_of_learned_rows(source, rows, stored.by, History.of(stored.notes))
+    if rows.can_slice:
+        warn_of_blank_experts(learner, rows)
     job = Scoring(
         learner, stored.by, wanted, name or learner._PREDICTION, rows.frame.collect_schema(), stored.table
     )

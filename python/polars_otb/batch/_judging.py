@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from statistics import NormalDist
 from typing import Any, Literal
@@ -17,7 +18,7 @@ from polars_otb.batch._segments import Segments
 from polars_otb.batch._stream import Batches, as_frame, batches
 from polars_otb.estimators._comparison import Comparison, discoveries
 from polars_otb.estimators._estimator import Estimator
-from polars_otb.estimators._losses import loss_of
+from polars_otb.estimators._losses import SMOOTHING, loss_of
 from polars_otb.io._reader import Rows
 from polars_otb.io._scratch import spooled
 
@@ -45,18 +46,31 @@ class Measure:
     weight: str | None = None
     #: What the prediction is if it is no forecast of the target: ``density`` or ``log_density``.
     likelihood: str | None = None
+    #: What each of a forecast's probabilities is for, if it is a list of them.
+    classes: Sequence[str] | None = None
 
     @classmethod
     def of(cls, estimator: Estimator, output: Any) -> Measure | None:
         target, weight = str(estimator.target), getattr(estimator, "sample_weight", None)
         if output == "cdf":
             return None
+        if classes := getattr(estimator, "classes", None):
+            return cls("log", target, None, weight, "density", classes)
         if isinstance(output, dict):
             return cls("pinball", target, output["quantile"], weight)
         if estimator._CATEGORICAL or output != "mean":
             return cls("log", target, None, weight, "density" if output == "mean" else output)
         loss = getattr(estimator, "loss", estimator._FORECAST_LOSS)
         return cls(loss, target, getattr(estimator, "quantile", None), weight)
+
+    def forecast(self, name: str) -> pl.Expr:
+        """The column as one number for each row: of several classes, the chance of the one that happened."""
+        if not self.classes:
+            return value(name)
+        label = cs.by_name(self.target).as_expr().cast(pl.String)
+        place = label.replace_strict(list(self.classes), range(len(self.classes)), default=None)
+        chance = cs.by_name(name).as_expr().cast(pl.List(pl.Float64)).list.get(place, null_on_oob=True)
+        return chance * (1 - SMOOTHING) + SMOOTHING / len(self.classes)
 
     def __call__(self, forecast: pl.Expr) -> pl.Expr:
         if self.likelihood:
@@ -71,7 +85,7 @@ class Measure:
 
 @dataclass(frozen=True)
 class Judgement:
-    #: A row for each rival, the strongest first: its ``name``, ``n``, both losses and the comparison's findings.
+    #: A row for each rival, the strongest first: its ``name``, ``n``, both losses and the findings.
     rivals: pl.DataFrame
     #: The rival that the segments are set beside, their keys, and the same columns for each of them.
     baseline: str
@@ -96,7 +110,10 @@ def _with_places(batches: Batches, by: list[str], schema: pl.Schema) -> Batches:
 
 def _losses(rows: Rows, keys: dict[str, str], measure: Measure, name: str, rivals: list[pl.Expr]) -> Rows:
     """For each rival, our loss and its own on the rows that both predicted. No column has a user's name."""
-    ours, order = measure(value(name)), {f"time{at}": column for at, column in enumerate(rows.order.values())}
+    ours, order = (
+        measure(measure.forecast(name)),
+        {f"time{at}": column for at, column in enumerate(rows.order.values())},
+    )
     columns = {new: cs.by_name(given).as_expr() for new, given in (keys | order).items()}
     for at, theirs in enumerate(map(measure, rivals)):
         shared = pl.when(ours.is_not_null(), theirs.is_not_null(), measure.weights > 0)
@@ -232,7 +249,15 @@ def judge(
         segments = table.filter(at=chosen)
     if steps > _LONGEST_HORIZON:
         table, segments = (each.with_columns(verdict=pl.lit("undecided")) for each in (table, segments))
-    shown = ["n", "loss", "baseline_loss", *_margins(delta), "verdict", "p_value", "note"]
+    shown: list[str | pl.Expr] = [
+        "n",
+        "loss",
+        "baseline_loss",
+        *_margins(delta),
+        "verdict",
+        "p_value",
+        "note",
+    ]
     return Judgement(
         table.select("name", *shown),
         list(rivals)[chosen],

@@ -3,21 +3,28 @@
 from __future__ import annotations
 
 import dataclasses
-import os
 from collections.abc import Iterator
 from dataclasses import dataclass
 from datetime import timedelta
-from statistics import fmean
 from typing import Any
 
 import polars as pl
 
 from polars_otb.batch._fitting import Fit
 from polars_otb.batch._history import History
+from polars_otb.batch._ledger import CORRECTED, SEEN, TOO_OLD
 from polars_otb.batch._models import Models, open_models
 from polars_otb.batch._runs import Run
 from polars_otb.batch._seen import Night, read_night
-from polars_otb.batch._sources import Frame, Names, Source, names, needs_of, with_seen_categories
+from polars_otb.batch._sources import (
+    Frame,
+    Names,
+    Source,
+    names,
+    needs_of,
+    warn_of_blank_experts,
+    with_seen_categories,
+)
 from polars_otb.batch._stream import Progress, expect, unobserved
 from polars_otb.batch._training import Training
 from polars_otb.estimators._estimator import Estimator
@@ -27,8 +34,8 @@ from polars_otb.io import DataError
 from polars_otb.io._destination import destination, spare
 from polars_otb.io._errors import counted, listed, warn
 from polars_otb.io._keys import TEXT_TYPES
-from polars_otb.io._replacing import locked
-from polars_otb.io._request import Location
+from polars_otb.io._replacing import exists, locked
+from polars_otb.io._request import Location, name_of
 
 _SEEN_CATEGORIES = (
     "The categories were taken from the targets, which no proof covers; declare them for bounds."
@@ -62,12 +69,19 @@ class Update:
     #: The order's names and their latest values, for people to read.
     order_by: list[str]
     latest: str | None
+    #: The rows that were left out for a label other than the learned one, and for being too old to tell.
+    corrected: int = 0
+    too_old: int = 0
 
     def _parts(self) -> Iterator[str]:
         yield f"wrote {counted(self.segments, 'model')} to {self.destination}"
         yield f"learned {counted(self.learned, 'row')} and skipped {self.skipped:,} with missing values"
         if self.already_seen:
             yield f"skipped {counted(self.already_seen, 'row')} already seen"
+        if self.corrected:
+            yield f"skipped {counted(self.corrected, 'corrected label')}"
+        if self.too_old:
+            yield f"skipped {counted(self.too_old, 'row')} too old to tell"
         if self.new_segments is not None:
             yield counted(self.new_segments, "new segment")
         if self.latest:
@@ -86,18 +100,34 @@ def read_remembering(
         training = dataclasses.replace(training, delay=history.delay, cutoff=history.cutoff)
     delay = as_duration(training.delay) if isinstance(training.delay, timedelta) else training.delay
     kept = None if isinstance(delay, pl.Expr) else delay
-    history = dataclasses.replace(history, delay=kept, cutoff=training.cutoff)
-    texts, target = earlier.first.texts if earlier else (), str(job.estimator.target)
+    history = dataclasses.replace(
+        history, delay=kept, cutoff=training.cutoff, experts=list(job.required) or history.experts
+    )
+    texts = earlier.first.texts if earlier else ()
+    if skip and earlier and not earlier.notes:
+        warn(
+            "these models have no memory of their rows, so none can be left out as seen; they will have "
+            "one from now on"
+        )
     order = order_by or [name for name in history.order_by if name != training.cutoff]
+    if (
+        skip
+        and earlier
+        and earlier.notes
+        and not order
+        and not source.options
+        and job.estimator._time is None
+    ):
+        warn("a frame's rows are remembered by their time, so none can be left out as seen; pass order_by=")
     needs = training.needs(needs_of(job.estimator, job.slots, job.by, order, texts))
     try:
-        return read_night(source, needs, target, history, skip), training
+        return read_night(source, needs, job.estimator, history, skip), training
     except DataError as error:
         lacks_order = any(f"no column '{name}'" in str(error) for name in history.order_by)
         if order_by or not lacks_order or job.estimator._time is not None or training.is_late:
             raise
     warn(f"the files lack {listed(history.order_by)}, so their rows were learned as they came")
-    return read_night(source, dataclasses.replace(needs, order=[]), target, history, skip), training
+    return read_night(source, dataclasses.replace(needs, order=[]), job.estimator, history, skip), training
 
 
 def _with_categories(job: Fit, rows: pl.LazyFrame) -> Fit:
@@ -116,14 +146,7 @@ def _with_experts(blend: Estimator, experts: list[str]) -> Mixture:
         raise DataError(
             f"experts= is for a mixture, and these are {type(blend).__name__} models; leave it out"
         )
-    if retired := [name for name in blend._inputs if isinstance(name, str) and name not in experts]:
-        warn(f"experts= leaves out {listed(list(map(repr, retired)))}, which counts as absent")
-    if blend.prior is None:
-        return dataclasses.replace(blend, experts=experts)
-    prior = dict(zip(map(str, blend._inputs), map(float, blend.prior), strict=True))
-    return dataclasses.replace(
-        blend, experts=experts, prior=[prior.get(name, fmean(prior.values())) for name in experts]
-    )
+    return blend._with_experts(experts)
 
 
 def _job(earlier: Models | None, estimator: Estimator | None, by: list[str], experts: list[str]) -> Fit:
@@ -168,21 +191,22 @@ def update(
     order_by
         The time. The file remembers it, and also `delay`, `cutoff`, `pool` and `interval`.
     experts
-        A `Mixture`'s forecasts from now on. New ones join it.
+        A `Mixture`'s forecasts from now on. New ones join it, and the others are retired.
     skip_seen
-        Leave out the rows that the models have learned. Otherwise those count twice, with a warning.
+        Learn each row once, whenever and however often it comes. A row is known by its segment and its
+        time, or without `order_by` by its file. Otherwise rows that come again count twice, with a warning.
     afresh
-        Start from nothing, even if the file is there.
+        Start from nothing, even if the file is there. Where files disagree on a label, the last one counts.
     into
         Write the new models here, and leave `models` as it is.
     """
     output, source, progress = (
-        os.fspath(models if into is None else into),
+        name_of(models if into is None else into),
         Source(frame),
         progress or unobserved,
     )
     with locked(output):
-        is_first = afresh or (estimator is not None and not os.path.exists(models))  # noqa: PTH110
+        is_first = afresh or (estimator is not None and not exists(name_of(models)))
         earlier = None if is_first else open_models(models)
         job = _job(earlier, estimator, names(by), names(experts))
         job.estimator._require_horizon()
@@ -193,6 +217,7 @@ def update(
             training = Training(delay, cutoff, pool, interval, issued)
             night, training = read_remembering(source, job, earlier, names(order_by), training, skip_seen)
             job = _with_categories(job, night.rows.frame)
+            warn_of_blank_experts(job.estimator, night.rows)
             expect(progress, night.rows.frame)
             table, counts = training.run(Run(executor, target.folder, progress), job, night.rows, earlier)
             if not counts.segments:
@@ -208,7 +233,9 @@ def update(
         counts.new_segments if earlier else None,
         counts.learned,
         counts.skipped,
-        night.left_out,
+        night.left_out[SEEN],
         night.history.order_by,
         night.history.latest,
+        night.left_out[CORRECTED],
+        night.left_out[TOO_OLD],
     )

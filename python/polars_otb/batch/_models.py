@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import json
 import os
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -13,6 +14,7 @@ import polars.selectors as cs
 from polars_otb.batch._sources import Frame, as_files, names, rows_of
 from polars_otb.batch._stream import located, visible
 from polars_otb.estimators._estimator import Estimator
+from polars_otb.estimators._mixture import Mixture
 from polars_otb.estimators._stored import Stored, describe
 from polars_otb.io import DataError
 from polars_otb.io._destination import attached_notes, read_notes
@@ -20,7 +22,7 @@ from polars_otb.io._keys import unified
 from polars_otb.io._listing import File
 from polars_otb.io._reader import Rows
 from polars_otb.io._request import Needs
-from polars_otb.io._writer import undefused
+from polars_otb.io._writer import NOTES_COLUMN, undefused
 
 MODEL = "model"
 #: The column of the intervals that go with the models, if they have any.
@@ -74,12 +76,13 @@ class Models:
                 "the models were fitted on computed columns, which their names do not rebuild; "
                 "pass estimator= in Python, or fit on stored columns"
             )
-        return self.first.estimator
+        stored, experts = self.first.estimator, json.loads(self.notes or "{}").get("experts")
+        return stored._with_experts(experts) if experts and isinstance(stored, Mixture) else stored
 
 
 def _from_text(rows: Rows) -> Rows:
     """A text file holds models as hexadecimal, and its keys have lost their types."""
-    frame = undefused(rows.frame).with_columns(
+    frame = rows.frame.with_columns(undefused(cs.string().as_expr())).with_columns(
         cs.by_name(MODEL, INTERVAL_MODEL, require_all=False).str.decode("hex", strict=False)
     )
     for key in visible(frame.select(cs.string()).collect_schema()):
@@ -95,6 +98,14 @@ def read_models(models: Frame, by: str | Iterable[str] | None = None) -> Models:
         key for path in (files.patterns if files else ()) for key in File(None, f"{path}/part").partitions
     ]
     rows = rows_of(models, Needs(others="verbatim", not_partitions=above))
+    notes = read_notes(files.patterns[0]) if files and len(files.patterns) == 1 else attached_notes(models)
+    if NOTES_COLUMN in rows.frame.collect_schema():
+        notes = (
+            rows.frame.select(pl.col(NOTES_COLUMN).cast(pl.String).replace("", None).drop_nulls().first())
+            .collect()
+            .item()
+        )
+        rows = rows.changed(lambda part: part.drop(NOTES_COLUMN))
     if not files:
         table = rows.frame.collect()
         rows = Rows([table.lazy()], in_memory=table)
@@ -109,7 +120,6 @@ def read_models(models: Frame, by: str | Iterable[str] | None = None) -> Models:
     keys = [name for name in visible(schema) if name not in held] if by is None else names(by)
     if missing := [key for key in keys if key not in schema]:
         raise DataError(f"the models have no column {missing[0]!r}; pass the keys that they were fitted by")
-    notes = read_notes(files.patterns[0]) if files and len(files.patterns) == 1 else attached_notes(models)
     return Models(rows, keys, notes)
 
 

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import os
-
 import polars as pl
 
 from polars_otb.batch._history import History
@@ -17,7 +15,7 @@ from polars_otb.estimators._interval import Interval
 from polars_otb.estimators._mixture import Mixture
 from polars_otb.io._destination import spare
 from polars_otb.io._replacing import atomically
-from polars_otb.io._request import Location
+from polars_otb.io._request import Location, name_of
 from polars_otb.report._page import (
     Period,
     Report,
@@ -141,7 +139,7 @@ def report(models: Frame, into: Location, *, delta: float = 0.05) -> None:
     delta
         The chance that a bound or a verdict on the page fails.
     """
-    stored, name = open_models(models), os.fspath(into)
+    stored, name = open_models(models), name_of(into)
     spare(name, Source(models).paths)
     check_page_name(name)
     history = History.of(stored.notes)

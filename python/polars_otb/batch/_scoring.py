@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -22,6 +22,7 @@ from polars_otb.io._reader import Rows
 from polars_otb.io._request import HIDDEN
 
 BAND = f"{HIDDEN}interval"
+_MODELS_AT_ONCE = 1 << 16
 
 
 @dataclass(frozen=True)
@@ -56,27 +57,57 @@ class Scoring:
     output: Any
     name: str
     schema: pl.Schema
-    models: pl.DataFrame
+    #: A lazy table is read a piece at a time, so that its bytes are never all in memory.
+    models: pl.DataFrame | Rows
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Scoring, (self.estimator, self.by, self.output, self.name, self.schema, self.models)
 
+    @property
+    def _stored(self) -> Rows:
+        return (
+            self.models
+            if isinstance(self.models, Rows)
+            else Rows([self.models.lazy()], in_memory=self.models)
+        )
+
     @cached_property
     def _opened(self) -> tuple[Segments, Packer, _native.Scorer]:
         check_new(self.schema, self.name)
-        estimator, models = self.estimator, self.models.drop_nulls(MODEL)
+        estimator, keys = (
+            self.estimator,
+            [self._stored.frame.clear().drop(MODEL, INTERVAL_MODEL, strict=False).collect()],
+        )
         pack = Packer(estimator._query_slots(self.output), self.schema, estimator._queries(self.output))
-        segments = Segments(self.by, self.schema, models)
-        with located(models, self.by):
-            call = estimator._call(estimator._lenient_slots, output=self.output)
-            return segments, pack, _native.Scorer(call, pack.prototype, models[MODEL])
+
+        def pieces() -> Iterator[pl.Series]:
+            for piece in batches(self._stored, _MODELS_AT_ONCE):
+                keys.append(piece.drop_nulls(MODEL)[keys[0].columns])
+                yield piece[MODEL].drop_nulls()
+
+        try:
+            scorer = _native.Scorer(
+                estimator._call(estimator._lenient_slots, output=self.output), pack.prototype, pieces()
+            )
+        except ValueError:
+            with located(pl.concat(keys), self.by):
+                raise
+        return (
+            Segments(
+                self.by,
+                self.schema,
+                pl.concat(keys) if self.by else self._stored.frame.drop_nulls(MODEL).collect(),
+            ),
+            pack,
+            scorer,
+        )
 
     @cached_property
     def _band(self) -> Scoring | None:
         """The intervals that were fitted with the models. They go around the plain prediction alone."""
-        if self.models.schema.get(INTERVAL_MODEL) != pl.Binary or self.output != "mean":
+        if self._stored.frame.collect_schema().get(INTERVAL_MODEL) != pl.Binary or self.output != "mean":
             return None
-        models = self.models.drop(MODEL).rename({INTERVAL_MODEL: MODEL}).drop_nulls(MODEL)
+        models = self._stored.frame.drop(MODEL).rename({INTERVAL_MODEL: MODEL}).drop_nulls(MODEL).collect()
         if models.is_empty():
             return None
         check_new(self.schema, *sides_of(self.name))

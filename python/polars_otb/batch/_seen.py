@@ -3,17 +3,39 @@
 from __future__ import annotations
 
 import dataclasses
-from dataclasses import dataclass
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import dataclass, field
 
 import polars as pl
+import polars.selectors as cs
 
 from polars_otb.batch import _history
-from polars_otb.batch._history import PASSED, History
+from polars_otb.batch._history import History
+from polars_otb.batch._ledger import (
+    CORRECTED,
+    FATE,
+    INPUTS,
+    LABEL,
+    MOST,
+    NEW,
+    ROW,
+    SEEN,
+    TOO_OLD,
+    Ledger,
+    entries_of,
+)
 from polars_otb.batch._sources import Source
+from polars_otb.batch._stream import batches, row_count
+from polars_otb.estimators._estimator import Estimator
+from polars_otb.io import DataError
 from polars_otb.io._errors import counted, listed, warn
 from polars_otb.io._listing import File
 from polars_otb.io._reader import Rows, read
 from polars_otb.io._request import Needs
+
+#: This many first rows of a table to predict are looked up among the learned ones.
+_SAMPLE_ROWS = 200_000
 
 
 @dataclass(frozen=True)
@@ -21,65 +43,195 @@ class Night:
     rows: Rows
     #: As it will be once the rows are learned.
     history: History
-    #: How many rows were left out for their time.
-    left_out: int = 0
+    #: How many rows were left out, by their fate.
+    left_out: Counter[str] = field(default_factory=Counter)
 
 
-def _read_by_files(source: Source, needs: Needs, seen: list[File], skip: bool) -> Rows:
-    options, files = source.options, source.files
+def _check_rewrites(files: list[File], seen: list[File], history: History) -> None:
+    """Without a time, the rows of a file that a Delta table has rewritten cannot be told from new ones."""
+    current = {_history.fingerprints(file)[0] for file in files if file.table}
+    for file in files:
+        if file.is_rewritten and file not in seen and set(history.tables.get(file.table or "", ())) - current:
+            raise DataError(
+                f"{file.table} has rewritten files that the models learned, so its new rows cannot be told "
+                "from its old ones; fit afresh, with order_by= so that rows are remembered by their time"
+            )
+
+
+def _read_by_files(source: Source, needs: Needs, history: History, skip: bool) -> Rows:
+    options, files, known = source.options, source.files, set(history.files)
     if options is None:
         return source.rows(needs)
+    seen = [file for file in files if not known.isdisjoint(_history.fingerprints(file))]
+    _check_rewrites(files, seen, history)
     labels = listed([file.label for file in seen])
     if seen and skip:
         warn(f"skipped {labels}, which the models had learned")
     elif seen:
         warn(
-            f"the models had already learned {labels}, which now counts twice; "
-            "pass skip_seen=True to leave it out"
+            f"the models had already learned {labels}, which now counts twice; pass skip_seen=True to "
+            "leave it out"
         )
     if wanted := [file for file in files if not skip or file not in seen]:
         return read(options, needs, wanted)
     return read(options, needs, files[:1]).changed(pl.LazyFrame.clear)
 
 
-def _unseen_rows(rows: Rows, marks: pl.LazyFrame, by: list[str], skip: bool) -> tuple[Rows, int]:
-    flagged = _history.is_passed(rows, marks, by)
-    passed = flagged.frame.select(pl.col(PASSED).sum()).collect().item()
-    if passed and skip:
-        unseen = flagged.changed(lambda part: part.filter(~pl.col(PASSED)).drop(PASSED))
-        return dataclasses.replace(unseen, is_stored=False), passed
-    if passed:
-        warn(
-            f"{counted(passed, 'row')} had a time that the models had already passed, "
-            "and may now count twice; "
-            "pass skip_seen=True to leave such rows out"
+def _without(rows: Rows, places: pl.Series) -> Rows:
+    parts, first = [], 0
+    for part in rows.parts:
+        is_dropped = (pl.col(ROW).cast(pl.Int64) + first).is_in(places.implode())
+        parts.append(part.with_row_index(ROW).filter(~is_dropped).drop(ROW))
+        first += row_count(part)
+    return dataclasses.replace(rows, parts=parts, is_stored=False, in_memory=None)
+
+
+@dataclass(frozen=True)
+class _Tonight:
+    """A night's rows beside the ledger's entries, with keys and times of the same types."""
+
+    rows: Rows
+    known: pl.DataFrame
+    ledger: Ledger
+    history: History
+    estimator: Estimator
+
+    @classmethod
+    def read(
+        cls, source: Source, needs: Needs, history: History, estimator: Estimator, skip: bool
+    ) -> _Tonight:
+        stored = history.entries
+        if stored is None:
+            rows = _read_by_files(source, needs, history, skip)
+            known = rows.frame.clear().with_columns(
+                pl.lit(None, pl.UInt16).alias(name) for name in (INPUTS, LABEL)
+            )
+        else:
+            both = source.rows(dataclasses.replace(needs, spellings=history.spellings), stored)
+            *parts, known = both.parts
+            rows = dataclasses.replace(both, parts=[part.drop(INPUTS, LABEL) for part in parts])
+        kept = cs.by_name(*_history.kept_columns(rows, list(needs.keys)), INPUTS, LABEL)
+        inputs = [slot.column for slot in estimator._slots if slot.role == "input" and slot.column]
+        history = (
+            history
+            if history.inputs
+            else dataclasses.replace(history, inputs=[name for name in inputs if name not in needs.order])
         )
-    return rows, 0
+        return cls(
+            rows,
+            known.select(kept).collect(),
+            Ledger(list(needs.keys), list(rows.order.values())),
+            history,
+            estimator,
+        )
+
+    def entries(self) -> Iterator[pl.DataFrame]:
+        kept, first = _history.kept_columns(self.rows, self.ledger.by), 0
+        yield entries_of(self.rows.frame.clear().collect(), self.estimator, kept, self.history.inputs, 0)
+        for batch in batches(self.rows):
+            yield entries_of(batch, self.estimator, kept, self.history.inputs, first)
+            first += batch.height
+
+    def judged(self) -> pl.DataFrame:
+        known, new = self.known, pl.concat(self.entries())
+        has_ties = self.history.has_ties or self.ledger.has_ties(new, bool(self.history.inputs))
+        if not set(self.history.inputs) <= set(self.rows.frame.collect_schema()):
+            # An input has gone, so the others' fingerprint would match none of the learned rows'.
+            known, new = (each.with_columns(pl.col(INPUTS) * 0) for each in (known, new))
+        return self.ledger.judge(known, new, has_ties=has_ties, keeps_order=not self.estimator._PREDICTS)
+
+    def after(self, learned: Iterator[pl.DataFrame]) -> History:
+        entries, has_ties, limit = self.known, self.history.has_ties, MOST // 4
+        for more in learned:
+            entries = pl.concat([entries, more[entries.columns]], how="vertical_relaxed")
+            if entries.height > limit:
+                has_ties = has_ties or self.ledger.repeats_a_time(entries)
+                entries = self.ledger.trimmed(entries)
+                limit = max(limit, 2 * entries.height)
+        history = dataclasses.replace(self.history, has_ties=has_ties or self.ledger.repeats_a_time(entries))
+        return _history.advanced(history, self.rows, self.ledger.trimmed(entries), self.ledger.by)
+
+    def example(self, judged: pl.DataFrame, fate: str) -> str:
+        row = judged.filter(pl.col(FATE) == fate).head(1)
+        keys = [f"{key}={row[key].item()!r}" for key in self.ledger.by]
+        return ", ".join([*keys, f"{' and '.join(self.rows.order)} {_history.shown_time(row, self.rows)}"])
 
 
-def read_night(source: Source, needs: Needs, target: str, history: History, skip: bool) -> Night:
+def _warn_of_left_out(tonight: _Tonight, judged: pl.DataFrame, counts: Counter[str]) -> None:
+    if counts[CORRECTED]:
+        warn(
+            f"{counted(counts[CORRECTED], 'row')} had a label other than the one that was learned, such as "
+            f"{tonight.example(judged, CORRECTED)}; a model cannot unlearn, so to apply corrections, "
+            "use update(afresh=True) on the whole history"
+        )
+    if counts[TOO_OLD]:
+        warn(
+            f"left out {counted(counts[TOO_OLD], 'row')} too old for the models to take or to tell from "
+            f"learned ones, such as {tonight.example(judged, TOO_OLD)}; if they are new, use "
+            "update(afresh=True) on the whole history"
+        )
+
+
+def read_night(source: Source, needs: Needs, estimator: Estimator, history: History, skip: bool) -> Night:
     """With `skip`, what the models have seen is left out. Otherwise it gets a warning."""
-    by, order, files = list(needs.keys), list(needs.order), source.files
-    fingerprints, known = list(map(_history.fingerprint, files)), set(history.files)
-    seen = [file for file, fingerprint in zip(files, fingerprints, strict=True) if fingerprint in known]
-    if order and history.order_by != order:
+    order = list(needs.order)
+    if not order:
+        return Night(_read_by_files(source, needs, history, skip), history.with_files(source.files))
+    if history.order_by != order:
         if history.order_by:
             warn(
-                f"the models were ordered by {listed(history.order_by)}, "
-                "so they cannot tell which rows they have seen"
+                f"the models were ordered by {listed(history.order_by)}, so they cannot tell which rows "
+                "they have seen"
             )
-        history = History(files=history.files, delay=history.delay, cutoff=history.cutoff)
-    history, marks, left_out = history.with_files(fingerprints), None, 0
-    if order and history.marks is not None:
-        both = source.rows(dataclasses.replace(needs, spellings=history.spellings), history.marks)
-        *parts, marks = both.parts
-        rows, left_out = _unseen_rows(dataclasses.replace(both, parts=parts), marks, by, skip)
-    else:
-        rows = _read_by_files(source, needs, seen, skip)
-    if not order:
-        return Night(rows, history)
-    # A row whose label has not come yet is not learned, and must not be taken for seen when it has.
-    label = pl.selectors.by_name(target).as_expr()
-    has_label = label.is_not_nan() if rows.frame.collect_schema()[target].is_float() else label.is_not_null()
-    labelled = rows.changed(lambda part: part.filter(has_label))
-    return Night(rows, _history.advanced(history, labelled, marks, by), left_out)
+        history = history.without_rows()
+    tonight = _Tonight.read(source, needs, history, estimator, skip)
+    if not skip and tonight.known.is_empty():
+        return Night(tonight.rows, tonight.after(tonight.entries()).with_files(source.files))
+
+    judged = tonight.judged()
+    if history.marks is not None or history.has_marks:
+        # An earlier release kept only each segment's latest time, and took every row up to it for seen.
+        judged = judged.with_columns(pl.col(FATE).replace(TOO_OLD, SEEN))
+    new, old = judged.filter(pl.col(FATE) == NEW), judged.filter(pl.col(FATE) != NEW)
+    counts = Counter(dict(old[FATE].value_counts().rows()))
+    after = tonight.after(iter([new])).with_files(source.files)
+    if skip:
+        _warn_of_left_out(tonight, judged, counts)
+        return Night(_without(tonight.rows, old[ROW]) if old.height else tonight.rows, after, counts)
+    if old.height:
+        warn(
+            f"{counted(old.height, 'row')} had a time that the models had already passed, and may now "
+            "count twice; pass skip_seen=True to leave such rows out"
+        )
+    return Night(tonight.rows, after)
+
+
+def warn_of_learned_rows(source: Source, rows: Rows, by: list[str], history: History) -> None:
+    """A prediction for a row that the model has learned looks better than it is."""
+    present = [*rows.frame.collect_schema(), *rows.unread]
+    if (
+        history.entries is None
+        or history.has_ties
+        or not rows.can_slice
+        or not set(history.order_by) <= set(present)
+    ):
+        return
+    needs = Needs(keys=by, order=history.order_by, spellings=history.spellings)
+    try:
+        both = source.rows(needs, history.entries)
+        *parts, known = (
+            part.select(cs.by_name(dict.fromkeys([*by, *both.order.values()])), LABEL, INPUTS)
+            for part in both.parts
+        )
+        asked, time = pl.concat(parts).head(_SAMPLE_ROWS).collect(), next(iter(both.order.values()))
+        known = known.filter(pl.col(time) >= pl.lit(asked[time]).min())
+    except pl.exceptions.PolarsError:
+        return  # The time plays no part in a prediction, so one that cannot be read is no error.
+    judged = Ledger(by, list(both.order.values())).judge(
+        known.collect(), asked.unique(), has_ties=False, keeps_order=False
+    )
+    if (judged[FATE] != NEW).any():
+        warn(
+            "the models have learned some of these rows, so their predictions will look better than new "
+            "ones; judge the models with a backtest"
+        )

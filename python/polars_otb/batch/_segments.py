@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from functools import cached_property
+
 import polars as pl
 import polars.selectors as cs
 
@@ -52,11 +54,18 @@ class Segments:
         self._new = [pl.DataFrame(schema={key: schema[key] for key in by})]
         stored = schema if models is None else models.schema
         self._comparable = [comparable(key, schema[key], stored[key]) for key in by]
+        self._texts = [
+            key
+            for key in by
+            if models is not None
+            and {schema[key].base_type(), stored[key].base_type()} <= {*_keys.TEXT_TYPES}
+        ]
         if models is not None:
             self._add_stored(models, schema)
 
     def _add_stored(self, models: pl.DataFrame, schema: pl.Schema) -> None:
         keys = self._select(models, [comparable(key, models.schema[key], schema[key]) for key in self._by])
+        self._stored_keys = keys
         self.count = len(self._index.add(keys)[1])
         if self.count < models.height:
             # Models may hold both '101' and '101.0'. Each then keeps its own spelling.
@@ -72,9 +81,30 @@ class Segments:
     def _select(rows: pl.DataFrame, keys: list[pl.Expr]) -> pl.DataFrame:
         return rows.select(keys) if keys else pl.zeros(rows.height, pl.Int64, eager=True).to_frame()
 
+    @cached_property
+    def _by_trimmed(self) -> tuple[_native.KeyIndex, pl.Series]:
+        """The stored keys without the spaces round them, and the first segment with each."""
+        index = _native.KeyIndex()
+        return index, index.add(self._stored_keys.with_columns(cs.by_name(self._texts).str.strip_chars()))[1]
+
+    def _respelled(self, keys: pl.DataFrame) -> pl.DataFrame:
+        """A text file loses the spaces round a key, so one that is unknown may be a stored one."""
+        if not self._texts or (unknown := (self._index.find(keys) >= self.count).arg_true()).is_empty():
+            return keys
+        index, segments = self._by_trimmed
+        found = index.find(keys[unknown].with_columns(cs.by_name(self._texts).str.strip_chars()))
+        rows, stored = (
+            unknown.filter(found < len(segments)),
+            segments.gather(found.filter(found < len(segments))),
+        )
+        if rows.is_empty():
+            return keys
+        places = pl.int_range(keys.height, eager=True).scatter(rows, stored.cast(pl.Int64) + keys.height)
+        return pl.concat([keys, self._stored_keys])[places]
+
     def add(self, rows: pl.DataFrame) -> pl.Series:
         """Each row's segment, which may be a new one."""
-        segments, new_rows = self._index.add(self._select(rows, self._comparable))
+        segments, new_rows = self._index.add(self._respelled(self._select(rows, self._comparable)))
         if self._by and len(new_rows):
             self._new.append(rows[self._by][new_rows])
         self.count += len(new_rows)
@@ -82,7 +112,11 @@ class Segments:
 
     def find(self, rows: pl.DataFrame) -> pl.Series:
         """Each row's segment, or a number past `count` if it has none."""
-        return self._index.find(self._select(rows, self._comparable))
+        keys = self._select(rows, self._comparable)
+        found = self._index.find(keys)
+        return (
+            self._index.find(self._respelled(keys)) if self._texts and (found >= self.count).any() else found
+        )
 
     def keys(self) -> list[pl.Series]:
         """Each key, with a row for each segment in their numbers' order."""

@@ -6,14 +6,17 @@ import dataclasses
 from pathlib import Path
 from typing import Any
 
+from polars_otb.batch._history import History
 from polars_otb.batch._jobs import predictor
 from polars_otb.batch._models import open_models
 from polars_otb.batch._runs import Run
 from polars_otb.batch._scoring import Scored, Scoring
-from polars_otb.batch._sources import Frame, Source, needs_of
+from polars_otb.batch._seen import warn_of_learned_rows
+from polars_otb.batch._sources import Frame, Source, needs_of, warn_of_blank_experts
 from polars_otb.batch._stream import Progress, expect
 from polars_otb.io._destination import destination, spare
 from polars_otb.io._errors import counted
+from polars_otb.io._request import name_of
 
 
 def serve(
@@ -38,11 +41,14 @@ def serve(
         progress(scored.rows)
 
     with destination(into) as target:
-        spare(into, [*source.paths, Path(path)])
+        spare(into, [*source.paths, path if "://" in name_of(path) else Path(name_of(path))])
         rows = source.rows(dataclasses.replace(needs, others=target.other_columns))
+        warn_of_blank_experts(estimator, rows)
+        warn_of_learned_rows(source, rows, models.by, History.of(models.notes))
         expect(progress, rows.frame)
         schema = rows.frame.collect_schema()
-        job = Scoring(estimator, models.by, wanted, name or estimator._PREDICTION, schema, models.table)
+        stored = models.rows if executor is None else models.table
+        job = Scoring(estimator, models.by, wanted, name or estimator._PREDICTION, schema, stored)
         target.write(Run(executor, target.folder).predict(job, rows, observe))
     total, unknown, nulls = (
         sum(getattr(each, name) for each in tallies) for name in ("rows", "unknown", "nulls")

@@ -12,7 +12,6 @@ from typing import Any, TypeAlias
 import polars as pl
 
 from polars_otb.batch._stream import as_bytes
-from polars_otb.io._pieces import accept_any_time_zone
 from polars_otb.io._reader import Rows
 from polars_otb.io._request import HIDDEN
 
@@ -47,7 +46,6 @@ def lots(rows: Rows, workers: int) -> list[tuple[pl.LazyFrame, int]]:
 
 
 def gathered(sources: Sequence[pl.LazyFrame | bytes]) -> pl.DataFrame:
-    accept_any_time_zone()
     return pl.concat(pl.read_ipc(each) if isinstance(each, bytes) else each.collect() for each in sources)
 
 

@@ -19,6 +19,7 @@ from polars_otb.estimators._discrete import Discrete
 from polars_otb.estimators._estimator import Estimator
 from polars_otb.estimators._packing import Slot
 from polars_otb.io import DataError, Files, _keys
+from polars_otb.io._errors import listed, warn
 from polars_otb.io._listing import File, find
 from polars_otb.io._pieces import Piece
 from polars_otb.io._reader import Rows, assembled, read
@@ -28,6 +29,8 @@ Frame: TypeAlias = pl.LazyFrame | pl.DataFrame | Files | Location | Sequence[Loc
 
 Names: TypeAlias = str | Iterable[str] | None
 
+#: Most forecasts have a value among this many first rows, which spares a pass over the others.
+_FIRST_ROWS = 1000
 #: What makes a slice cost more than its own rows: other steps, a network, or very many files to count.
 _UNSLICEABLE = re.compile(
     r"^\W*(SLICE\[|SELECTION|FILTER|SORT|AGGREGATE|UNIQUE|EXPLODE|UNPIVOT|DF |OPAQUE|\w+ JOIN)"
@@ -37,10 +40,10 @@ _UNSLICEABLE = re.compile(
 
 
 def names(columns: str | Iterable[str] | None) -> list[str]:
-    listed = [columns] if isinstance(columns, str) else list(columns or ())
-    if not all(isinstance(name, str) for name in listed):
+    given = [columns] if isinstance(columns, str) else list(columns or ())
+    if not all(isinstance(name, str) for name in given):
         raise TypeError(f"batch jobs take column names here, not {columns!r}")
-    return listed
+    return given
 
 
 def as_files(frame: Any) -> Files | None:
@@ -83,12 +86,12 @@ class Source:
         return ", ".join(self.options.patterns) if self.options else "the data"
 
     @property
-    def paths(self) -> list[Path | None]:
+    def paths(self) -> list[Path | str]:
         """The files that an output must not replace, as far as they can be told."""
         if isinstance(self.frame, pl.LazyFrame):
             scanned = re.findall(r"SCAN \[(.*?)(?:, \.\.\. .*)?\]$", self.frame.explain(), re.MULTILINE)
-            return [Path(path) for listed in scanned for path in listed.split(", ")]
-        return [file.path for file in self.files]
+            return [Path(path) for paths in scanned for path in paths.split(", ")]
+        return [file.label if "://" in file.label or not file.path else file.path for file in self.files]
 
     def rows(self, needs: Needs, beside: pl.DataFrame | None = None) -> Rows:
         """`beside` comes back as the last part, with keys and times of the same types as the others'."""
@@ -120,7 +123,8 @@ def needs_of(
     """What `slots` need of a file. `texts` are the features that stored models know as names."""
     named = {slot: slot.column for slot in slots if slot.column is not None}
     target = next((name for slot, name in named.items() if slot.role == "target"), None)
-    category = target if estimator._CATEGORICAL else None
+    classes = getattr(estimator, "classes", None)
+    category = target if estimator._CATEGORICAL or classes else None
     time = estimator._time if isinstance(estimator._time, str) else None
     values = {slot: name for slot, name in named.items() if name not in (*by, category, time)}
     features = [name for slot, name in values.items() if slot.role == "input" and estimator._READS_TEXT]
@@ -131,8 +135,9 @@ def needs_of(
         features=[name for name in features if name not in texts],
         texts=[name for name in features if name in texts],
         category=category,
-        categories=estimator._spec_fields().get("categories"),
-        optional=[name for slot, name in named.items() if slot.optional],
+        categories=classes or estimator._spec_fields().get("categories"),
+        optional=[name for slot, name in named.items() if slot.role == "input" and estimator._ABSTAINS],
+        somewhere=[name for slot, name in named.items() if slot.role == "input" and not slot.optional],
         others="drop" if len(named) == len(slots) else "typed",
         exact_times=time is not None,
     )
@@ -154,3 +159,24 @@ def with_seen_categories(estimator: Estimator, rows: pl.LazyFrame) -> Estimator:
     if not known and new.is_empty():
         raise DataError(f"column '{name}' holds no value, so there are no rows to fit")
     return dataclasses.replace(estimator, categories=[*known, *ordered]) if len(new) else estimator
+
+
+def warn_of_blank_experts(estimator: Estimator, rows: Rows) -> None:
+    """A forecast that is blank throughout has usually failed upstream, and the blend goes on without it."""
+    schema = rows.frame.collect_schema()
+    experts = [
+        name for slot in estimator._slots if slot.role == "input" and (name := slot.column or "") in schema
+    ]
+    if not estimator._ABSTAINS or not experts:
+        return
+    blank = experts
+    for limit in (_FIRST_ROWS, None):
+        filled = (
+            rows.frame.slice(0, limit)
+            .select(cs.by_name(blank))
+            .fill_nan(None)
+            .select(pl.all().count() + (pl.len() == 0))
+        )
+        if not (blank := [column.name for column in filled.collect() if not column.item()]):
+            return
+    warn(f"column {listed(list(map(repr, blank)))} is blank in every row, so that forecast counts as absent")

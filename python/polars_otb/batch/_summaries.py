@@ -38,7 +38,7 @@ def summarise(models: Models, delta: float) -> Summaries:
     except pl.exceptions.ComputeError as error:
         # An expression cannot say which row it failed on, but the batch decoder can.
         with located(table, models.by):
-            _native.Scorer(estimator._call(), pl.Series(dtype=pl.Null), table[MODEL])
+            _native.Scorer(estimator._call(), pl.Series(dtype=pl.Null), [table[MODEL]])
         raise DataError(str(error)) from None
     parameters = next((name for name, dtype in summaries.schema.items() if dtype == pl.List), None)
     return Summaries(

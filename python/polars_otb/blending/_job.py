@@ -181,7 +181,7 @@ def blend(
         if future is None
         else backtest.frame.clear(),
         weights.sort(cs.by_name(layout.keys), nulls_last=True) if layout.keys else weights,
-        pl.concat(models) if models else None,
+        pl.concat(models, how="vertical_relaxed") if models else None,
         [path for source in (past, ahead, labels) if source for path in source.paths],
         is_pandas(cv),
     )

@@ -26,7 +26,7 @@ def _whole_cutoffs(rows: Rows, issued: str) -> Batches:
         return
     held: list[pl.DataFrame] = []
     for batch in filter(len, ordered_batches(rows)):
-        start = batch[issued].rle_id().arg_max() or 0
+        start = batch.height - batch[issued].rle().struct["len"][-1]
         if start or (held and not held[-1][issued].tail(1).equals(batch[issued].head(1))):
             whole, held = pl.concat([*held, batch.head(start)]), []
             yield whole
@@ -41,6 +41,14 @@ class _Group:
     #: The keys of its series, in the order of their numbers.
     series: list[pl.DataFrame] = field(default_factory=list)
     count: int = 0
+
+
+def _model(group: _Group) -> bytes | None:
+    """A model that is too large to store must not cost the forecast."""
+    try:
+        return group.blender.model()
+    except ValueError:
+        return None
 
 
 @dataclass(frozen=True)
@@ -94,9 +102,8 @@ class Pass:
         ahead = {} if self.future is None else dict(self._groups(self.future))
         for key, group in groups.items():
             if self.keeps_models:
-                model = pl.Series("model", [group.blender.model()], pl.Binary)
-                keys = group.series[0].head(1)[self.layout.by] if group.series else []
-                outcome.models.append(pl.DataFrame([*keys, model]))
+                keys = [pl.Series(name, [cell]) for name, cell in zip(self.layout.by, key, strict=True)]
+                outcome.models.append(pl.DataFrame([*keys, pl.Series("model", [_model(group)], pl.Binary)]))
             if key in ahead:
                 outcome.forecast.append(self._issue(group, ahead[key], learns=False))
             if group.series:

@@ -26,7 +26,12 @@ _STRANGE = 100
 
 def _rivals(board: Scoreboard, rows: pl.DataFrame) -> pl.DataFrame:
     gain, margin = 1 - pl.col("lead"), NormalDist().inv_cdf(1 - board.delta) * pl.col("stderr")
-    figures = {"loss": "lead", "baseline_loss": 1.0, "gain_from": gain - margin, "gain_to": gain + margin}
+    figures: dict[str, Any] = {
+        "loss": "lead",
+        "baseline_loss": 1.0,
+        "gain_from": gain - margin,
+        "gain_to": gain + margin,
+    }
     return rows.filter(pl.col("at") > 0).select("horizon", "at", "verdict", name="model", n="rows", **figures)
 
 
@@ -78,8 +83,8 @@ def _charts(board: Scoreboard, forecast: pl.DataFrame) -> list[dict[str, Any]]:
     layout = board.layout
     if layout.category is not None or forecast.is_empty():
         return []
-    keys, time = {f"key{at}": cs.by_name(key) for at, key in enumerate(layout.keys)}, cs.by_name(layout.time)
-    on, keys = list(keys) or ["all"], keys or {"all": pl.lit(0)}  # type: ignore[dict-item]
+    keys, time = layout.renamed_keys, cs.by_name(layout.time)
+    on = list(keys)
     ends = [
         name for side in ("lo", "hi") for name in forecast.columns if name.startswith(f"{FORECAST}-{side}-")
     ]
@@ -110,21 +115,19 @@ def _charts(board: Scoreboard, forecast: pl.DataFrame) -> list[dict[str, Any]]:
 
 
 def _segments(board: Scoreboard, weights: pl.DataFrame) -> pl.DataFrame:
-    keys = {key: f"key{at}" for at, key in enumerate(board.layout.keys)}
+    keys = board.layout.renamed_keys
     entries = pl.concat_list(pl.struct(name=pl.lit(name), value=value(name)) for name in board.experts)
     share = pl.element().struct["value"]
     largest = entries.list.eval(pl.element().filter(share > 0.001)).list.eval(
         pl.element().sort_by(-share).head(_WEIGHTS)
     )
     leanings = weights.select(
-        **{new: cs.by_name(key) for key, new in keys.items()} or {"key0": pl.lit(0)},
-        label=labels_of(weights, list(keys)),
+        **keys,
+        label=labels_of(weights, board.layout.keys),
         names=largest.list.eval(pl.element().struct["name"]),
         values=largest.list.eval(share.round(3)),
     )
-    sums = leanings.join(
-        board.by_series, on=list(keys.values()) or "key0", how="left", nulls_equal=True, maintain_order="left"
-    )
+    sums = leanings.join(board.by_series, on=list(keys), how="left", nulls_equal=True, maintain_order="left")
     losses = {"loss": pl.col("own0") / pl.col("weight"), "baseline_loss": pl.col("mean0") / pl.col("weight")}
     table = sums.select("label", "names", "values", pl.col("n").fill_null(0), **losses)
     return table.with_columns(standing_of(), gain_from=None, gain_to=None)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-import os
+from collections.abc import Callable
 from contextlib import ExitStack
 from dataclasses import dataclass
 from functools import cached_property
@@ -20,7 +20,7 @@ from polars_otb.io import DataError
 from polars_otb.io._destination import destination, spare
 from polars_otb.io._errors import counted, listed
 from polars_otb.io._replacing import atomically
-from polars_otb.io._request import Location
+from polars_otb.io._request import Location, name_of
 from polars_otb.report._page import check_page_name
 
 
@@ -37,7 +37,7 @@ class Blend:
     _served: pl.LazyFrame | None
     _weights: pl.DataFrame
     _models: pl.DataFrame | None
-    _inputs: list[Path | None]
+    _inputs: list[Path | str]
     _is_pandas: bool
 
     def _returned(self, table: pl.DataFrame) -> Any:
@@ -88,9 +88,16 @@ class Blend:
     @property
     def model(self) -> Any:
         """The bytes that `Ensemble.fit` gives for the history, or with ``by`` a table of them."""
+        return self._returned(self._stored()) if self._board.layout.by else self._stored().item()
+
+    def _stored(self) -> pl.DataFrame:
         if self._models is None:
-            raise DataError("the model was not kept; leave keep_model out")
-        return self._returned(self._models) if self._board.layout.by else self._models.item()
+            raise DataError("the model was not kept; pass keep_model=True")
+        if self._models["model"].null_count():
+            raise DataError(
+                "the model is over 256 MB; split the table with by=, or blend it afresh each time"
+            )
+        return self._models
 
     def report(self, into: Location) -> None:
         """Writes an offline HTML page with the scores, the weights and the forecasts."""
@@ -101,17 +108,17 @@ class Blend:
 
         The keywords are ``forecast``, ``backtest``, ``scores``, ``weights``, ``model`` and ``report``.
         """
-        makers = {
+        makers: dict[str, Callable[[], pl.DataFrame | pl.LazyFrame]] = {
             "forecast": lambda: self._forecast,
             "backtest": lambda: self._backtest,
             "scores": self._board.scores,
             "weights": lambda: self._weights,
-            "model": lambda: self.model if self._models is None else self._models,
+            "model": self._stored,
         }
         if unknown := set(tables) - set(makers):
             raise TypeError(f"a blend has no table {listed(sorted(unknown))}")
         paths = {
-            name: os.fspath(path) for name, path in (tables | {"report": report}).items() if path is not None
+            name: name_of(path) for name, path in (tables | {"report": report}).items() if path is not None
         }
         check_outputs(paths, self._inputs)
         with ExitStack() as stack:
@@ -126,7 +133,8 @@ class Blend:
 
     def __str__(self) -> str:
         found, experts = _reporting.verdicts(self._board), self._board.experts
-        what = f"Blended {listed(experts)} over {self._weights.height:,} series."
+        names = ", ".join(experts) if len(experts) <= 20 else counted(len(experts), "model")
+        what = f"Blended {names} over {self._weights.height:,} series."
         lines = [*found.sentences(), *_reporting.remarks(self._board), what]
         return "\n".join([*lines, "", found.table()] if self._board.by_time.height else lines)
 
@@ -134,7 +142,7 @@ class Blend:
         return f"<Blend of {counted(len(self._board.experts), 'model')} over {self._weights.height:,} series>"
 
 
-def check_outputs(paths: dict[str, str], inputs: list[Path | None]) -> None:
+def check_outputs(paths: dict[str, str], inputs: list[Path | str]) -> None:
     if len({Path(path).resolve() for path in paths.values()}) < len(paths):
         raise DataError("two of the outputs would be one file; give each its own")
     for path in paths.values():

@@ -75,7 +75,7 @@ class Scoreboard:
         return loss_of(self.loss, forecast, value(self.layout.target), self._level)
 
     def _losses(self, part: pl.LazyFrame) -> pl.LazyFrame:
-        keys = {f"key{at}": cs.by_name(key) for at, key in enumerate(self.layout.keys)} or {"key0": pl.lit(0)}
+        keys = self.layout.renamed_keys
         losses = {f"loss{at}": self._loss_of(each) for at, each in enumerate(self.forecasts.values())}
         size = pl.mean_horizontal(self._loss_of(value(name)) for name in self.experts)
         unit = pl.when(pl.col(SCALE) > 0).then(pl.max_horizontal(SCALE, size / _CAP))
@@ -108,7 +108,7 @@ class Scoreboard:
 
     @cached_property
     def _keys(self) -> list[str]:
-        return [f"key{at}" for at in range(len(self.layout.keys) or 1)]
+        return list(self.layout.renamed_keys)
 
     def _series_sums(self, horizons: list[float] | None) -> pl.DataFrame:
         def terms(loss: pl.Expr, has: pl.Expr) -> dict[str, pl.Expr]:
@@ -183,7 +183,9 @@ class Scoreboard:
 
     def _verdicts(self, horizon: float | None) -> pl.DataFrame:
         rows = self.by_time if horizon is None else self.by_time.filter(horizon=horizon)
-        sums = rows.group_by("time", maintain_order=True).sum().with_columns(step=pl.int_range(pl.len()))
+        by_step = rows.group_by("time", maintain_order=True).sum().drop("time")
+        # With no label at all, one step of nothing still gives each forecast its row.
+        sums = (by_step if by_step.height else by_step.sum()).with_columns(step=pl.int_range(pl.len()))
         names = ("n", "weight", "total", "ours", "theirs")
         long = pl.concat(
             sums.select("step", at=at, **{name: f"{name}{at}" for name in names})

@@ -51,20 +51,30 @@ def _read(source: Source, needs: Needs) -> Rows:
     """The rows, with times that were text made into times."""
     rows = source.rows(needs if source.options else Needs())
     parsed = {name: pl.col(column) for name, column in rows.order.items() if column != name}
+    for name in rows.readings:
+        is_day = parsed[name].dt.truncate("1d") == parsed[name]
+        if (
+            rows.frame.collect_schema()[rows.order[name]] == pl.Datetime("us")
+            and rows.frame.select(is_day.all()).collect().item()
+        ):
+            parsed[name] = parsed[name].dt.date()
     hidden = [rows.order[name] for name in parsed]
     return dataclasses.replace(rows.changed(lambda part: part.with_columns(**parsed).drop(hidden)), order={})
+
+
+def _cure(name: str, layout: Layout) -> str:
+    cures = {
+        layout.target: "name the labels with target=, or pass them as actuals=",
+        layout.time: "name the time that is forecast with time=",
+        layout.cutoff: "name it with cutoff=, or pass cutoff=None if each row looks one step ahead",
+    } | dict.fromkeys(layout.series, "name the series with series=, or pass series=None if there is one")
+    return cures.get(name, "check its name")
 
 
 def _require(rows: Rows, names: list[str], what: str, layout: Layout) -> None:
     present = visible(rows.frame.collect_schema())
     for name in (name for name in names if name not in present):
-        cures = {
-            layout.target: "name the labels with target=, or pass them as actuals=",
-            layout.time: "name the time that is forecast with time=",
-            layout.cutoff: "name it with cutoff=, or pass cutoff=None if each row was made just before its time",
-        } | dict.fromkeys(layout.series, "name the series with series=, or pass series=None if there is one")
-        cure = cures.get(name, "check its name")
-        raise DataError(f"{what} has no column '{name}' (it has {listed(present)}); {cure}")
+        raise DataError(f"{what} has no column '{name}' (it has {listed(present)}); {_cure(name, layout)}")
 
 
 def _of_one_kind(rows: Rows, layout: Layout, loss: str) -> Rows:
@@ -102,7 +112,11 @@ def _forecasts(source: Source, layout: Layout, loss: str, experts: list[str], is
         others="typed",
         exact_times=True,
     )
-    rows = _read(source, needs)
+    try:
+        rows = _read(source, needs)
+    except DataError as error:
+        lacking = next((name for name in needs.names if f"no column '{name}';" in str(error)), None)
+        raise DataError(f"{error}; {_cure(lacking, layout)}") if lacking else error from None
     present = rows.frame.collect_schema()
     if source.options:
         facts = [
@@ -149,7 +163,9 @@ def _default_experts(rows: Rows, layout: Layout, is_file: bool) -> list[str]:
     ]
 
 
-def _with_times_of(table: pl.LazyFrame, history: pl.Schema, names: list[str], what: str) -> pl.LazyFrame:
+def _with_times_of(
+    table: pl.LazyFrame, history: pl.Schema, names: list[str], what: str, is_file: bool
+) -> pl.LazyFrame:
     def kind(dtype: pl.DataType) -> object:
         return (
             "number" if dtype.is_numeric() else (dtype.base_type(), bool(getattr(dtype, "time_zone", None)))
@@ -157,7 +173,9 @@ def _with_times_of(table: pl.LazyFrame, history: pl.Schema, names: list[str], wh
 
     schema = table.collect_schema()
     for name in (name for name in names if name in schema and schema[name] != history[name]):
-        if kind(schema[name]) != kind(history[name]):
+        # A text file's times may all happen to be at midnight.
+        is_midnight = is_file and schema[name] == pl.Date and history[name] == pl.Datetime("us")
+        if kind(schema[name]) != kind(history[name]) and not is_midnight:
             raise DataError(
                 f"column '{name}' is {schema[name]} in {what} but {history[name]} in the forecasts; "
                 "cast one to the other's type"
@@ -205,7 +223,8 @@ class Tables:
                 present = [name for name in experts if name in future.frame.collect_schema()]
                 if absent := [repr(name) for name in experts if name not in present]:
                     warn(
-                        f"the future has no column {listed(absent)}; if that is no forecast, name the others with experts="
+                        f"the future has no column {listed(absent)}; "
+                        "if that is no forecast, name the others with experts="
                     )
                 future = _forecasts(ahead, layout, loss, present, is_history=False)
         if not experts:
@@ -230,7 +249,7 @@ class Tables:
         given = {"the future": future, "the actuals": actuals}
         schema = history.frame.collect_schema()
         others = {
-            what: _with_times_of(rows.frame, schema, layout.times, what)
+            what: _with_times_of(rows.frame, schema, layout.times, what, bool(rows.readings))
             for what, rows in given.items()
             if rows
         }

@@ -144,7 +144,7 @@ def _serving(arguments: Namespace) -> dict[str, Any]:
 
 
 def _fit(arguments: Namespace) -> None:
-    estimator, options = estimator_from(arguments), _picked(arguments, "by", "order_by", "pool")
+    estimator, options = estimator_from(arguments), _picked(arguments, "by", "order_by", "pool", "skip_seen")
     with _running(arguments) as shared:
         done = batch.update(
             arguments.output, estimator=estimator, afresh=True, **options, **_serving(arguments), **shared

@@ -36,6 +36,7 @@ _CURES = {
     r"series=None": "--series alone",
     r"pass by= to give": "pass --by to give",
     r"use otb\.blend": "use 'otb blend'",
+    r"use update\(afresh=True\)": "run 'otb fit --skip-seen'",
     r"skip_seen=True": "--skip-seen",
     r"needs bounds=\(lo, hi\)": "needs bounds (--bounds LO HI)",
     r"\bleave (\w+) out": r"leave \1= out",

@@ -269,6 +269,11 @@ def parser() -> argparse.ArgumentParser:
         command.add_argument(
             "-o", "--output", required=True, metavar="FILE", help="the models, best as Parquet"
         )
+        command.add_argument(
+            "--skip-seen",
+            action="store_true",
+            help="learn a row that is in several files once, with its last label",
+        )
         if "delay" not in options_of(command.get_default("cls")):
             _add_serving(command)
 
@@ -276,10 +281,13 @@ def parser() -> argparse.ArgumentParser:
     _add_learning(update, "the one that MODELS remembers")
     _add_serving(update)
     update.add_argument(
-        "--experts", nargs="+", metavar="COLUMN", help="a mixture's forecasts; new ones join it"
+        "--experts",
+        nargs="+",
+        metavar="COLUMN",
+        help="a mixture's forecasts; new ones join it, and the others retire",
     )
     update.add_argument(
-        "--skip-seen", action="store_true", help="leave out rows whose time a segment has passed"
+        "--skip-seen", action="store_true", help="learn each row once, however often it comes"
     )
     update.add_argument("-o", "--output", metavar="FILE", help="the new models (default: replace MODELS)")
 

@@ -15,6 +15,22 @@ from polars_otb.report._terminal import aligned
 #: Past this many parameters a CSV has them as JSON in one cell, not in a column each.
 _WIDEST = 1000
 _LISTED = 4
+_MEANINGS = {
+    "n": "the number of rows learned",
+    "online_loss": "the mean loss on rows that the model had not yet seen",
+    "risk_bound": "the most that its mean loss on new, independent rows should be",
+    "excess_bound": "the most that this should exceed the loss of the best single choice",
+    "a_priori_bound": "the same limit as the paper promised it before any row was seen",
+    "excess": "how far its loss was above that of the best forecast in hindsight",
+    "excess_stderr": "the standard error of that gap",
+    "offset": "what the blend now adds to make up for its recent errors",
+    "shrinkage": "the share of the model that comes from the other segments",
+    "gain": "the baseline's mean loss less the forecast's",
+    "gain_lower": "a lower limit on the gain once its largest steps are capped, and gain_upper an upper one",
+    "e_value": "the evidence for the forecast; 20 or more is strong",
+    "p_value": "about the chance of so large a gain in a tie",
+    "coverage_bound": "the least that the coverage can be",
+}
 
 
 def _beside_keys(found: Summaries, fields: pl.DataFrame) -> pl.DataFrame:
@@ -26,26 +42,28 @@ def _json(found: Summaries) -> str:
     return _beside_keys(found, found.summaries).write_json() + "\n"
 
 
+def _spread(fields: pl.DataFrame, field: str) -> list[pl.Expr]:
+    """A column for each name in a list, since segments may know different levels, experts or categories."""
+    listed, entry = pl.col(field), pl.element().struct
+    names = fields.select(
+        listed.explode(empty_as_null=False).struct["name"].drop_nulls().unique(maintain_order=True)
+    ).to_series()
+    if len(names) > _WIDEST:
+        return [pl.struct(listed).struct.json_encode()]
+    return [
+        listed.list.eval(entry["value"].filter(entry["name"] == name)).list.first().alias(f"{field}.{name}")
+        for name in names
+    ]
+
+
 def _csv(found: Summaries) -> str:
-    fields = found.summaries
-    if found.parameters:
-        listed, entry = pl.col(found.parameters), pl.element().struct
-        # Segments may know different levels, experts or categories, so values are placed by name.
-        names = fields.select(
-            listed.explode(empty_as_null=False).struct["name"].drop_nulls().unique(maintain_order=True)
-        ).to_series()
-        columns = (
-            [pl.struct(listed).struct.json_encode()]
-            if len(names) > _WIDEST
-            else [
-                listed.list.eval(entry["value"].filter(entry["name"] == name))
-                .list.first()
-                .alias(f"{found.parameters}.{name}")
-                for name in names
-            ]
-        )
-        fields = fields.select(pl.exclude(found.parameters), *columns)
-    return defused(_beside_keys(found, fields).lazy()).collect().write_csv()
+    lists = found.summaries.select(cs.list()).columns
+    columns = [column for field in lists for column in _spread(found.summaries, field)]
+    return (
+        defused(_beside_keys(found, found.summaries.select(~cs.list(), *columns)).lazy())
+        .collect()
+        .write_csv()
+    )
 
 
 def _largest(parameters: str) -> pl.Expr:
@@ -70,11 +88,14 @@ def _table(found: Summaries) -> str:
     fields = found.summaries.with_columns(
         cs.float().round_sig_figs(4),
         general.list.eval(pl.element().replace(numbers)).list.join(","),
-        *([_largest(found.parameters)] if found.parameters else []),
+        *map(_largest, found.summaries.select(cs.list()).columns),
     )
     fields = fields[[name for name in fields.columns if name == "risk_bound" or fields[name].count()]]
     listed = (f"{number}: {printable(with_flags(note))}" for note, number in numbers.items())
-    return "\n".join([aligned(_beside_keys(found, fields)), *[""] * bool(numbers), *listed, ""])
+    meanings = [f"{name} is {meaning}." for name, meaning in _MEANINGS.items() if name in fields.columns]
+    return "\n".join(
+        [aligned(_beside_keys(found, fields)), "", *meanings, *[""] * bool(numbers), *listed, ""]
+    )
 
 
 FORMATS: dict[str, Callable[[Summaries], str]] = {"table": _table, "csv": _csv, "json": _json}

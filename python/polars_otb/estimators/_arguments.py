@@ -76,6 +76,15 @@ def model(value: Model | None) -> pl.Expr:
     raise TypeError(f"a model is a column's name, an expression or bytes, not a {type_name(value)}")
 
 
+def refuse_data(value: object) -> None:
+    """For the first argument of ``fit``, where scikit-learn has the features."""
+    if is_table(value) or isinstance(value, list) or getattr(value, "ndim", 0) > 1:
+        raise TypeError(
+            "fit() takes no data: it is an expression, as in df.select(estimator.fit()); for fit(X, y), "
+            "use otb.sklearn.SegmentRegressor or SegmentClassifier"
+        )
+
+
 def number(name: str, value: Any) -> float:
     if isinstance(value, bool | str) or not hasattr(value, "__float__"):
         raise TypeError(f"{name} must be a number, not {value!r}")

@@ -155,6 +155,8 @@ class Described:
         settings = {name: value for name, value in self._arguments().items() if value is not None}
         for name in ("target", *self._INPUTS):
             settings.pop(name, None)
+        if (size := settings.pop("sample_size", None)) and settings.setdefault("horizon", size) != size:
+            raise ValueError("horizon= is an older name for sample_size=; pass only one of them")
         if settings.pop("sample_weight", None) is not None:
             settings["weighted"] = True
         settings |= {name: BY_GROUP for name in _CONSTANTS if self._constants(name)}
@@ -236,6 +238,7 @@ class Described:
         >>> pl.DataFrame({"a": [10], "b": [18]}).select(blend.predict(model)).item()
         11.0
         """
+        arguments.refuse_data(resume)
         if timed := self._fit_timing(delay, by, cutoff):
             if shuffle:
                 raise ValueError("rows with times are learned in their order; leave shuffle out")

@@ -97,6 +97,7 @@ class Comparison(Estimator):
 
     def fit(self, resume: Model | None = None, shuffle: bool = False) -> pl.Expr:  # type: ignore[override]
         """The comparison of a group's rows, as a versioned Binary value; `resume` goes on from one."""
+        arguments.refuse_data(resume)
         if shuffle:
             raise ValueError("a Comparison is about the steps in their order; leave shuffle out")
         return super().fit(resume)

@@ -30,7 +30,7 @@ class Discrete(Learner):
     method
         ``"kt"`` adds 1/2 to each count and ``"laplace"`` adds 1; ``"auto"`` learns what to add.
         ``"suffix"`` is the paper's estimator, with its bound on the KL divergence.
-    horizon
+    sample_size
         The sample size that ``"suffix"`` is defined for.
     average
         ``"last"`` (the final counts) is the default, and ``"all"`` for ``"suffix"``.
@@ -58,6 +58,7 @@ class Discrete(Learner):
     ] = None
     _: KW_ONLY
     method: Annotated[Literal["auto", "suffix", "kt", "laplace"], _options.METHOD] = "auto"
+    sample_size: _options.SampleSize = None
     horizon: _options.Horizon = None
     average: _options.Average = None
     half_life: _options.HalfLife = None

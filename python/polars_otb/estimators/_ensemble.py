@@ -215,7 +215,7 @@ class Ensemble(Described):
         ----------
         resume
             A model to go on from. Rows with null targets count as issued, and are learned when they come
-            again with labels, up to 100 cutoffs late. A row that has been learned is ignored if it comes again.
+            again with labels, up to 100 cutoffs late. A learned row is ignored if it comes again.
         """
         return self._over_rows("ensemble_fit", resume=resume, scalar=True).alias("model")
 

@@ -13,6 +13,14 @@ from polars_otb.estimators._packing import Role, Slot, pack
 from polars_otb.estimators._timing import Delay
 
 
+def _window(window_size: int, min_samples: int | None, every: int) -> dict[str, int | None]:
+    size = arguments.whole("window_size", window_size, 1)
+    least = None if min_samples is None else arguments.whole("min_samples", min_samples, 1)
+    if least is not None and least > size:
+        raise ValueError(f"min_samples={least} can never be met by window_size={size}; lower it")
+    return {"size": size, "min_samples": least, "every": arguments.whole("every", every, 1)}
+
+
 class Estimator(Described):
     """An immutable description of a learner. Its verbs return expressions."""
 
@@ -144,15 +152,20 @@ class Estimator(Described):
         delay, by, output, q
             As for `online`. The window ends at the last row whose label has arrived.
         """
-        size = arguments.whole("window_size", window_size, 1)
-        least = None if min_samples is None else arguments.whole("min_samples", min_samples, 1)
-        if least is not None and least > size:
-            raise ValueError(f"min_samples={least} can never be met by window_size={size}; lower it")
-        window = {"size": size, "min_samples": least, "every": arguments.whole("every", every, 1)}
+        window = _window(window_size, min_samples, every)
         return self._running("online", delay, by, window=window, output=self._output(output, q))
 
-    def path(self, *, delay: Delay = None, by: Column | None = None) -> pl.Expr:
+    def path(
+        self,
+        *,
+        delay: Delay = None,
+        by: Column | None = None,
+        window_size: int | None = None,
+        min_samples: int | None = None,
+    ) -> pl.Expr:
         """The weights, coefficients or probabilities behind each of `online`'s predictions.
+
+        With `window_size` they are those behind each of `rolling`'s predictions.
 
         Returns
         -------
@@ -160,7 +173,10 @@ class Estimator(Described):
             A Struct with a field for each expert, feature or category. A text feature's field
             holds the coefficient of the row's own level.
         """
-        return self._running("path", delay, by).alias("path")
+        if window_size is None and min_samples is not None:
+            raise ValueError("min_samples goes with window_size; pass that too")
+        window = {} if window_size is None else {"window": _window(window_size, min_samples, 1)}
+        return self._running("path", delay, by, None, **window).alias("path")
 
     def predict(self, model: Model, *, output: str = "mean", q: float | None = None) -> pl.Expr:
         """The model's prediction for each row; null for a null model or one that learned no row.
@@ -186,8 +202,8 @@ class Learner(Estimator):
     def pool(self, model: Model) -> pl.Expr:
         """Each of a column's models, shrunk towards what the segments share. It reads no data.
 
-        A null gets the population's model. A `Mixture` with rows of its own is left as it is. Pooling
-        twice is pooling once, and a pooled model resumes.
+        A null gets the population's model. A pooled model has no bounds, but a `Mixture` with enough rows
+        of its own is left as it is. Pooling twice is pooling once, and a pooled model resumes.
 
         Examples
         --------

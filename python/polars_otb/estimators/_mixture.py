@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import dataclasses
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
+from statistics import fmean
 from typing import Annotated, Any, Literal
 
 import polars as pl
@@ -16,9 +18,16 @@ from polars_otb.estimators._options import Option
 from polars_otb.estimators._timing import Delay
 
 
+def _classes(name: str, value: Any) -> tuple[str, ...]:
+    return tuple(map(arguments.category, arguments.by_name_or_position(name, value)))
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Mixture(Learner):
-    """A convex blend of forecast columns. A null forecast abstains.
+    """A blend of one series' forecast columns. A null forecast abstains.
+
+    The blend is a weighted mean, to which ``"adaptive"`` adds an offset. For a table of many series
+    with cutoffs, use `Ensemble`.
 
     Parameters
     ----------
@@ -27,11 +36,14 @@ class Mixture(Learner):
     method
         ``"adaptive"`` is the one for a time series: it hedges ML-Poly with the mean and the median,
         and corrects recent bias. ``"auto"`` is ML-Poly guarded by the paper's rule. ``"ewa"`` is that
-        rule alone,
-        ``"progressive_mixture"`` the same without its shift; both need `bounds` for squared loss.
+        rule alone, and ``"progressive_mixture"`` is the same without its shift. Both need `bounds` for
+        squared loss.
     loss, quantile
         ``"log"`` takes probabilities of a 0/1 target. ``"pinball"`` needs `quantile`: a number,
         or a column that is constant within a group.
+    classes
+        With ``loss="log"``, the target's possible values. Each expert is then a List or an Array of
+        their probabilities, in this order, and a prediction is an Array that sums to 1.
     bounds
         The target's known range, as numbers or as expressions constant within a group.
         Forecasts are clipped to it. A side may be `None`. Without both there is no certificate.
@@ -39,12 +51,13 @@ class Mixture(Learner):
         Whether a target outside `bounds` is an error or is clipped.
     prior
         Positive starting weights, in the experts' order or by name.
-    smoothing, horizon
+    smoothing, sample_size
         For log loss, a probability p becomes (1 - smoothing) p + smoothing / 2. The default is
-        1 / `horizon` for the two exponential rules, and 1e-4 otherwise.
+        1 / `sample_size` for the two exponential rules, and 1e-4 otherwise.
     average
-        ``"all"`` iterates (the default), ``"checkpoints"``, whose bounds allow absent experts, or
-        ``"last"``, the learner as it stands, which is the one for a time series.
+        ``"all"`` iterates, ``"checkpoints"``, whose bounds allow absent experts, or ``"last"``, the
+        learner as it stands, which is the one for a time series. The default is ``"last"`` for
+        ``"adaptive"``, ``"checkpoints"`` with `half_life`, and otherwise ``"all"``.
     half_life
         For ``"auto"``: the rows after which a row counts half.
     seed
@@ -66,6 +79,10 @@ class Mixture(Learner):
     ] = "auto"
     loss: _options.Loss = "squared"
     quantile: _options.Quantile = None
+    classes: Annotated[
+        Sequence[Any] | None,
+        Option("the classes that each expert's list is for", _classes, words="+", metavar="CLASS"),
+    ] = None
     bounds: _options.Range = None
     out_of_bounds: _options.OutOfBounds = "raise"
     prior: Annotated[
@@ -73,6 +90,7 @@ class Mixture(Learner):
         Option("a starting weight for each expert", parse=float, words="+", metavar="WEIGHT"),
     ] = None
     smoothing: _options.Smoothing = None
+    sample_size: _options.SampleSize = None
     horizon: _options.Horizon = None
     average: _options.Average = None
     half_life: _options.HalfLife = None
@@ -96,6 +114,15 @@ class Mixture(Learner):
         if self.prior is not None and None not in names and len(set(names)) == len(names):
             spec["settings"]["prior"] = dict(zip(names, self.prior, strict=True))
         return spec
+
+    def _with_experts(self, experts: list[str]) -> Mixture:
+        """A newcomer's prior is the mean of the others'."""
+        if self.prior is None:
+            return dataclasses.replace(self, experts=experts)
+        prior = dict(zip(map(str, self._inputs), map(float, self.prior), strict=True))
+        return dataclasses.replace(
+            self, experts=experts, prior=[prior.get(name, fmean(prior.values())) for name in experts]
+        )
 
     def compare(self, *, delay: Delay = None, by: Column | None = None) -> pl.Expr:
         """The online blend's loss beside those of the best fixed blend, the mean, each expert and the median.

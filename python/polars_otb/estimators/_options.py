@@ -102,6 +102,9 @@ Average: TypeAlias = Annotated[
 HalfLife: TypeAlias = Annotated[
     float | None, number("forget: a row counts half after this many more", "ROWS")
 ]
-Horizon: TypeAlias = Annotated[int | None, whole("the sample size, for methods that depend on it", 1, "ROWS")]
+SampleSize: TypeAlias = Annotated[
+    int | None, whole("the rows to come, for methods that depend on it", 1, "ROWS")
+]
+Horizon: TypeAlias = Annotated[int | None, whole("an older name for --sample-size", 1, "ROWS")]
 Seed: TypeAlias = Annotated[int, whole("the seed for sampling (default: 0)", 0)]
 SampleWeight: TypeAlias = Annotated[Column | None, column("how many rows each row counts for")]

@@ -19,10 +19,11 @@ from polars_otb.estimators._estimator import Estimator
 from polars_otb.estimators._interval import Interval
 from polars_otb.estimators._mixture import Mixture
 from polars_otb.estimators._options import options_of
-from polars_otb.estimators._regression import Gaussian, Linear, Logistic
+from polars_otb.estimators._regression import Gaussian, Linear, Logistic, Poisson
 
 ESTIMATORS: dict[str, type[Estimator]] = {
-    cls.__name__: cls for cls in (Mixture, Discrete, Linear, Logistic, Gaussian, Comparison, Interval)
+    cls.__name__: cls
+    for cls in (Mixture, Discrete, Linear, Logistic, Poisson, Gaussian, Comparison, Interval)
 }
 
 
@@ -75,9 +76,13 @@ def describe(model: bytes) -> Stored:
     cls, target = ESTIMATORS[found["kind"]], found["target"]["name"]
     given: dict[str, Any] = found["settings"] | {"target": target}
     names = [column["name"] for column in found["inputs"]]
+    if classes := given.get("classes"):
+        names = [name.removesuffix(f"[{classes[0]}]") for name in names[:: len(classes)]]
     # A computed input may bear the target's name, as a lag of the target does.
     inputs = [pl.selectors.by_name(name) if name == target else name for name in names]
     given |= dict(zip(cls._INPUTS, [inputs] if cls._ABSTAINS or cls._READS_TEXT else inputs, strict=False))
+    if cls is Poisson:
+        given |= {"exposure": inputs.pop(0) if given.get("exposed") else None, "features": inputs}
     if found["categories"]:
         given["categories"] = found["categories"]
     if given.pop("weighted", False):

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -11,9 +10,11 @@ from typing import Literal
 
 import polars as pl
 
+from polars_otb.io import _cloud
 from polars_otb.io._errors import DataError, warn
 from polars_otb.io._replacing import NOTES, atomically, is_stream, whole_folder
-from polars_otb.io._request import Location
+from polars_otb.io._request import Location, name_of
+from polars_otb.io._scratch import scratch_file
 from polars_otb.io._writer import Output
 
 _NOTES_KEY = "polars_otb"
@@ -22,6 +23,9 @@ _NOTES_KEY = "polars_otb"
 def read_notes(path: str) -> str | None:
     """What `Destination.write` was given beside the models."""
     try:
+        if _cloud.is_stored(path) and _cloud.is_available() and _cloud.version(path):
+            _cloud.download(path, copy := scratch_file())
+            path = str(copy)
         if Path(path).is_dir():
             return Path(path, NOTES).read_text(encoding="utf-8")
         if not Path(path).is_file():
@@ -32,15 +36,18 @@ def read_notes(path: str) -> str | None:
         return None
 
 
-def spare(output: str | None, inputs: Iterable[Path | None]) -> None:
+def spare(output: str | None, inputs: Iterable[Path | str | None]) -> None:
     """Refuses an output that would replace one of the job's inputs."""
-    if output is None or is_stream(output) or not Path(output).exists():
+    if output is None or is_stream(output := name_of(output)):
         return
     target = Path(output).resolve()
-    if any(
-        path and path.exists() and (path.samefile(target) or target in path.resolve().parents)
-        for path in inputs
-    ):
+
+    def is_within(path: Path) -> bool:
+        return (
+            target.exists() and path.exists() and (path.samefile(target) or target in path.resolve().parents)
+        )
+
+    if any(is_within(path) if isinstance(path, Path) else path == output for path in inputs):
         raise DataError(f"{output} is also an input, which writing would destroy; choose another output")
 
 
@@ -70,6 +77,7 @@ class Destination:
 @contextmanager
 def destination(name: str, *, is_folder: bool = False) -> Iterator[Destination]:
     """It is checked now, and takes its place when the block ends without an error."""
+    name = name_of(name)
     if is_folder or name.endswith("/") or Path(name, "part-00000.parquet").exists():
         with whole_folder(name) as (draft, _):
             yield Destination(draft, None)
@@ -99,10 +107,10 @@ def write(frame: pl.DataFrame | pl.LazyFrame, destination: Location) -> None:
     """
     output, notes = Output.of(destination), attached_notes(frame)
     if notes is None and frame.collect_schema().get("model") == pl.Binary:
-        notes = read_notes(os.fspath(destination))
+        notes = read_notes(name_of(destination))
         if notes is not None:
             warn(
-                f"{os.fspath(destination)} keeps its memory of learned rows, which lacks any "
+                f"{name_of(destination)} keeps its memory of learned rows, which lacks any "
                 "that these models learned elsewhere; "
                 "use otb.batch.update(), or remove the file first to start afresh"
             )

@@ -3,8 +3,6 @@
 from __future__ import annotations
 
 import dataclasses
-import os
-import re
 from collections.abc import Container, Iterator
 from dataclasses import dataclass
 from pathlib import Path
@@ -12,8 +10,9 @@ from pathlib import Path
 import polars as pl
 import polars.selectors as cs
 
-from polars_otb.io import _excel, _json, _text
+from polars_otb.io import _excel, _json, _text, _typed
 from polars_otb.io._csv import Csv
+from polars_otb.io._errors import warn
 from polars_otb.io._keys import as_text
 from polars_otb.io._listing import File
 from polars_otb.io._request import FILE, Files, Needs
@@ -44,28 +43,6 @@ class Piece:
         )
 
 
-def accept_any_time_zone() -> None:
-    """Polars panics on a file's column with a zone such as +05:30, unless it is told this."""
-    os.environ.setdefault("POLARS_IGNORE_TIMEZONE_PARSE_ERROR", "1")
-
-
-def _scan_typed(path: Path, found: Format) -> pl.LazyFrame:
-    if found == "arrow stream":
-        return pl.read_ipc_stream(path).lazy()
-    scan = pl.scan_parquet if found == "parquet" else pl.scan_ipc
-    frame = scan(path, glob=False, hive_partitioning=False)
-    try:
-        schema = frame.collect_schema()
-    except pl.exceptions.PolarsError as error:
-        raise ValueError(f"the file is damaged, or still being written ({error})") from None
-    at_offsets = [
-        cs.by_name(name).cast(pl.Int64).cast(pl.Datetime(dtype.time_unit, "UTC"))
-        for name, dtype in schema.items()
-        if isinstance(dtype, pl.Datetime) and re.search(r"^(UTC|GMT)?[+-]\d", dtype.time_zone or "")
-    ]
-    return frame.with_columns(at_offsets) if at_offsets else frame
-
-
 class Opener:
     """Opens the files of one job."""
 
@@ -73,14 +50,32 @@ class Opener:
         self._options, self._needs, self._keeper = options, needs, Keeper()
         #: Every column that a file had.
         self.columns: dict[str, None] = {}
+        self._partitions: set[tuple[str, str | None]] = set()
 
-    def pieces(self, file: File) -> Iterator[Piece]:
+    def warn_of_merged_partitions(self) -> None:
+        """A folder's value is read as a cell is: without the spaces round it, and as null if it is empty."""
+        first: dict[tuple[str, str], str | None] = {}
+        for key, value in sorted(self._partitions, key=repr):
+            other = first.setdefault((key, (value or "").strip()), value)
+            if other != value and key in self._needs.names:
+                warn(f"the folders {key}={other!r} and {key}={value!r} were read as one value")
+
+    def _tables(self, file: File) -> Iterator[tuple[str, dict[str, str | None], Piece]]:
+        """Each table in the file, with its label and the values in its folders' names."""
         if file.path is None:
-            yield Piece(self._named(pl.scan_parquet(file.label, include_file_paths=FILE))[0])
+            rows = self._named(_typed.scan(file.label, "parquet"), set(map(_text.folded, file.partitions)))[0]
+            yield file.label, file.partitions, Piece(rows)
             return
         for path, label, found in unpack(file.path, file.label):
             partitions = File(path, label).partitions
-            piece = self._open(path, label, found, {_text.folded(key) for key in partitions})
+            yield label, partitions, self._open(path, label, found, set(map(_text.folded, partitions)))
+
+    def pieces(self, file: File) -> Iterator[Piece]:
+        if file.path is None and not file.version:
+            yield Piece(self._named(pl.scan_parquet(file.label, include_file_paths=FILE))[0])
+            return
+        for label, partitions, piece in self._tables(file):
+            self._partitions.update(partitions.items())
             present = piece.rows.collect_schema()
             added = _text.match_names(list(partitions), self._needs.names, self._needs.names)
             if self._needs.others != "drop":
@@ -117,12 +112,13 @@ class Opener:
         if found == "csv":
             return self._open_csv(Csv(path, wanted, self._options), path, label, in_path)
         if found == "excel":
-            frame = _excel.read(path, label, wanted, self._options.sheet).lazy()
+            numbers = [*self._needs.numbers, *self._needs.features]
+            frame = _excel.read(path, label, wanted, numbers, self._options.sheet).lazy()
             self._refuse_total(frame, in_path)
         elif found in ("json", "json lines"):
             frame = _json.read(path, found == "json lines", self._options.encoding)
         else:
-            return Piece(self._named(_scan_typed(path, found), in_path)[0])
+            return Piece(self._named(_typed.scan(path, found), in_path)[0])
         frame, used = self._named(frame, in_path)
         texts = frozenset(name for name in used if frame.collect_schema()[name] == pl.String)
         return Piece(self._keeper.keep(frame, path.stat().st_size), texts, text_bytes=path.stat().st_size)
@@ -190,9 +186,11 @@ def interpreted(piece: Piece, options: Files, needs: Needs) -> Piece:
         as_text(name, schema[name]) for name in names if name in schema and schema[name].is_numeric()
     ]:
         frame = frame.with_columns(codes)
+    quantities = [name for name in (*needs.numbers, *needs.features) if name not in names]
     if not untyped:
-        return Piece(frame)
+        return Piece(_text.without_codes(frame, quantities, options.null_values))
     frame = _text.tidy(frame, still_text(needs.names), options.null_values)
+    frame = frame.with_columns(_text.without_point(cs.by_name(still_text(names)).as_expr()))
     features = set(needs.features) - names
     frame = _text.parse_days(frame, still_text(features))
     names.update(_text.holding_names(frame, still_text(features)))
@@ -207,6 +205,7 @@ def interpreted(piece: Piece, options: Files, needs: Needs) -> Piece:
     frame = _text.parse_numbers(
         frame, still_text(numbers), options.decimal, piece.points_usual, bool(features)
     )
+    frame = _text.without_codes(frame, quantities, options.null_values)
     if needs.category in untyped:
         frame = _text.parse_categories(frame, needs.category, needs.categories)
     return dataclasses.replace(piece, rows=frame)

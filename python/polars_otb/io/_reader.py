@@ -16,9 +16,10 @@ from polars_otb.io import _keys
 from polars_otb.io._dates import Reading, parse_order
 from polars_otb.io._errors import DataError, listed, warn
 from polars_otb.io._listing import File, find
-from polars_otb.io._pieces import Opener, Piece, accept_any_time_zone, interpreted
+from polars_otb.io._pieces import Opener, Piece, interpreted
 from polars_otb.io._request import FILE, HIDDEN, Files, Needs
 from polars_otb.io._scratch import Keeper
+from polars_otb.io._text import match_names, tidy
 
 
 @dataclass(frozen=True)
@@ -132,12 +133,17 @@ def read(
 
     `beside` has keys and order columns to be compared with the files'. It comes back as the last part.
     """
-    accept_any_time_zone()
     with _blamed_on(None):
         files = find(options.patterns) if files is None else files
         opener = Opener(options, needs)
         pieces = list(_pieces(opener, files, options, needs))
-    rows = assembled(pieces, options, needs, beside, all(file.path for file in files))
+    with _blamed_on(listed([file.label for file in files])):
+        found = {name for piece in pieces for name in piece.rows.collect_schema()}
+        match_names(list(opener.columns), [name for name in needs.somewhere if name not in found])
+    opener.warn_of_merged_partitions()
+    rows = assembled(
+        pieces, options, needs, beside, all(file.path and "://" not in file.label for file in files)
+    )
     return dataclasses.replace(rows, unread=list(opener.columns))
 
 
@@ -157,6 +163,11 @@ def assembled(
         untyped = frozenset().union(*(piece.untyped for piece in pieces))
         # An order column that is written out again gets its type as a key does.
         typed_as_keys = [*needs.keys, *(needs.order if needs.others == "typed" else ())]
+        for name in untyped.intersection(needs.keys):
+            # A text file's keys have lost the spaces round them, so a typed file's must too.
+            for at, piece in enumerate(pieces):
+                if name not in piece.untyped and frames[at].collect_schema()[name] == pl.String:
+                    frames[at] = tidy(frames[at], [name], ())
         for name in dict.fromkeys(typed_as_keys):
             frames = _keys.unified(
                 frames, name, name in untyped and name not in (*needs.texts, needs.category)

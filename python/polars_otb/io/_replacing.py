@@ -2,24 +2,32 @@
 
 from __future__ import annotations
 
+import glob
 import os
 import re
 import shutil
-import sys
+import threading
 import uuid
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
+import filelock
 import polars as pl
 
+from polars_otb.io import _cloud
 from polars_otb.io._errors import DataError
-from polars_otb.io._request import Location
+from polars_otb.io._request import Location, name_of
 from polars_otb.io._scratch import scratch_file
 
 #: The file in which a folder of models keeps what a single file has in its metadata.
 NOTES = "_otb_metadata"
+#: What a lost worker or a file manager leaves in a folder.
+_DISPOSABLE = re.compile(r"\.[0-9a-f]{32}|\.DS_Store|\._.*|\..*\.crc|Thumbs\.db|desktop\.ini")
 _unfinished: set[Path] = set()
+#: For each destination that is locked, its version when the lock was taken.
+_expected: dict[str, str | None] = {}
+_turns: dict[str, threading.Lock] = {}
 
 
 def _descriptor(destination: str) -> int | None:
@@ -42,6 +50,34 @@ def is_stream(destination: str) -> bool:
 def is_terminal(destination: str) -> bool:
     descriptor = _descriptor(destination)
     return destination.startswith(("/dev/tty", "/dev/pts/")) if descriptor is None else os.isatty(descriptor)
+
+
+def _version(destination: str) -> str | None:
+    if "://" in destination:
+        return _cloud.version(destination)
+    status = Path(destination).stat() if Path(destination).exists() else None
+    return status and f"{status.st_ino} {status.st_mtime_ns} {status.st_size}"
+
+
+def exists(destination: str) -> bool:
+    return _version(destination) is not None
+
+
+def _check_unchanged(destination: str) -> None:
+    """A lock may do nothing on some file systems, and other programs do not take it."""
+    if destination in _expected and _expected[destination] != _version(destination):
+        raise _cloud.changed(destination)
+
+
+@contextmanager
+def _uploaded(destination: str) -> Iterator[Path]:
+    _cloud.version(destination)  # A store that cannot be reached is reported before the work.
+    draft = scratch_file()
+    yield draft
+    _cloud.upload(
+        draft, destination, expected=_expected.get(destination), is_guarded=destination in _expected
+    )
+    draft.unlink()
 
 
 @contextmanager
@@ -71,6 +107,7 @@ def _renamed(destination: str) -> Iterator[Path]:
         yield draft
         with draft.open("rb+") as file:
             os.fsync(file.fileno())
+        _check_unchanged(destination)
         draft.replace(final)
     except (OSError, pl.exceptions.PolarsError) as error:
         if cause := re.search(r"No space left on device|File too large|Disk quota exceeded", str(error)):
@@ -84,7 +121,9 @@ def _renamed(destination: str) -> Iterator[Path]:
 @contextmanager
 def atomically(destination: str) -> Iterator[Path]:
     """A path to write to. Once it is complete, it replaces `destination` or is sent to that stream."""
-    with (_streamed if is_stream(destination) else _renamed)(destination) as draft:
+    destination = name_of(destination)
+    way = _uploaded if "://" in destination else _streamed if is_stream(destination) else _renamed
+    with way(destination) as draft:
         yield draft
 
 
@@ -92,32 +131,47 @@ def _check_replaceable(folder: Path, destination: str) -> None:
     if folder.exists() and not folder.is_dir():
         raise DataError(f"cannot write {destination}: it is a file; name a folder")
     ours = {*folder.glob("part-[0-9][0-9][0-9][0-9][0-9].parquet"), folder / NOTES}
-    if folder.exists() and set(folder.iterdir()) - ours:
+    if folder.exists() and any(not _DISPOSABLE.fullmatch(path.name) for path in set(folder.iterdir()) - ours):
         raise DataError(
             f"cannot write {destination}: it holds other files, which would be lost; name a new folder"
         )
 
 
+def _restore(final: Path) -> None:
+    """Puts back the old folder, if a job was killed between moving it and moving the new one in."""
+    if not final.exists():
+        olds = final.parent.glob(f".{glob.escape(final.name[:100])}.????????.old")
+        for old in sorted(olds, key=lambda old: old.stat().st_mtime)[-1:]:
+            old.rename(final)
+
+
 @contextmanager
 def whole_folder(destination: Location) -> Iterator[tuple[Path, Path]]:
     """An empty folder to fill, and the place that it then takes. Only an earlier result is replaced."""
-    final = Path(destination).resolve()
-    _check_replaceable(final, os.fspath(destination))
+    if "://" in name_of(destination):
+        raise DataError(
+            f"cannot write {name_of(destination)}: a store cannot swap a folder at once; name one file"
+        )
+    final = Path(name_of(destination)).resolve()
+    _restore(final)
+    _check_replaceable(final, name_of(destination))
     draft, old = (
         final.with_name(f".{final.name[:100]}.{uuid.uuid4().hex[:8]}.{end}") for end in ("tmp", "old")
     )
     try:
         draft.mkdir()
     except OSError as error:
-        raise DataError(f"cannot write {os.fspath(destination)}: {error.strerror}") from None
+        raise DataError(f"cannot write {name_of(destination)}: {error.strerror}") from None
     _unfinished.add(draft)
     try:
         yield draft, final
+        _check_unchanged(name_of(destination))
         if final.exists():
             final.rename(old)
         draft.rename(final)
         shutil.rmtree(old, ignore_errors=True)
     finally:
+        _restore(final)
         shutil.rmtree(draft, ignore_errors=True)
         _unfinished.discard(draft)
 
@@ -132,19 +186,19 @@ def discard_unfinished() -> None:
 
 @contextmanager
 def locked(destination: str) -> Iterator[None]:
-    """Waits until no other process is working towards replacing this file."""
-    if sys.platform != "win32":
-        import fcntl
-
-        path = Path(destination)
-        while path.exists() and not is_stream(destination):
-            descriptor = os.open(path, os.O_RDONLY)
-            try:
-                fcntl.flock(descriptor, fcntl.LOCK_EX)
-                # Whoever held the lock may have put another file in this one's place.
-                if os.path.samestat(os.fstat(descriptor), path.stat()):
-                    yield
-                    return
-            finally:
-                os.close(descriptor)
-    yield
+    """Waits until no other job is working towards replacing this file, which then must not change."""
+    if is_stream(destination):
+        yield
+        return
+    with ExitStack() as stack:
+        if "://" not in destination:
+            final = Path(destination).resolve()
+            # Without a lock, a job that overlaps another is still refused when it comes to write.
+            with suppress(OSError, NotImplementedError):
+                if final.parent.is_dir():
+                    stack.enter_context(filelock.FileLock(final.with_name(f".{final.name[:100]}.lock")))
+            _restore(final)
+        stack.enter_context(_turns.setdefault(destination, threading.Lock()))
+        _expected[destination] = _version(destination)
+        stack.callback(_expected.pop, destination)
+        yield

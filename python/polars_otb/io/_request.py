@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 import os
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
 from typing import Literal, TypeAlias
+from urllib.request import url2pathname
 
 Location: TypeAlias = str | os.PathLike[str]
 
@@ -52,7 +54,7 @@ class Files:
 
     @property
     def patterns(self) -> list[str]:
-        return [os.fspath(path) for path in self.paths]  # type: ignore[union-attr]
+        return [name_of(path) for path in self.paths]  # type: ignore[union-attr]
 
 
 @dataclass(frozen=True)
@@ -69,6 +71,8 @@ class Needs:
     categories: Sequence[str] | None = None
     #: Those of the others that a file may lack.
     optional: Sequence[str] = ()
+    #: Those of them that at least one file must have.
+    somewhere: Sequence[str] = ()
     #: What becomes of the other columns, where a file holds them as mere text.
     others: Literal["drop", "verbatim", "typed"] = "drop"
     #: Keys in the folders' names that are no columns of the table.
@@ -88,3 +92,13 @@ class Needs:
     @property
     def required(self) -> list[str]:
         return [name for name in self.names if name not in self.optional]
+
+
+def name_of(location: Location) -> str:
+    """A path or a URL as text. A ``file://`` URL is a path like any other."""
+    name = os.fspath(location)
+    return (
+        url2pathname(re.sub(r"(?i)^file://(localhost)?", "", name))
+        if name.lower().startswith("file://")
+        else name
+    )

@@ -9,6 +9,7 @@ import polars as pl
 import polars.selectors as cs
 
 from polars_otb.io._errors import listed
+from polars_otb.io._writer import undefused
 
 #: A header is looked for among this many first lines.
 TITLE_LINES = 50
@@ -49,9 +50,30 @@ def match_names(columns: list[str], wanted: list[str], optional: Sequence[str] =
 def tidy(frame: pl.LazyFrame, names: list[str], null_values: Sequence[str]) -> pl.LazyFrame:
     """Gives cells that look alike one spelling. An empty one, or one of `null_values`, is null."""
     cell = (
-        cs.by_name(names).str.replace_all(r"[\x00\u00a0\u202f]", " ").str.strip_chars().str.normalize("NFC")
+        undefused(cs.by_name(names).as_expr())
+        .str.replace_all(r"[\x00\u00a0\u202f]", " ")
+        .str.strip_chars()
+        .str.normalize("NFC")
     )
     return frame.with_columns(pl.when(~cell.is_in(["", *null_values])).then(cell))
+
+
+def without_point(cell: pl.Expr) -> pl.Expr:
+    """Pandas writes whole numbers as 1.0 once one is missing."""
+    return cell.str.replace(r"^(-?\d+)\.0+$", "${1}")
+
+
+def without_codes(frame: pl.LazyFrame, names: list[str], null_values: Sequence[str]) -> pl.LazyFrame:
+    """A number that stands for a missing one is null however it was spelled or stored."""
+    codes = (
+        pl.Series(null_values, dtype=pl.String)
+        .str.replace(",", ".")
+        .cast(pl.Float64, strict=False)
+        .drop_nulls()
+    )
+    cell = (cs.by_name(names, require_all=False) & cs.numeric()).as_expr()
+    is_code = cell.cast(pl.Float64).is_in(codes.implode())
+    return frame.with_columns(pl.when(~is_code).then(cell).name.keep()) if len(codes) else frame
 
 
 def first_where(frame: pl.LazyFrame, conditions: dict[str, tuple[pl.Expr, pl.Expr]]) -> dict[str, str | None]:
@@ -144,8 +166,7 @@ def parse_categories(frame: pl.LazyFrame, name: str, categories: Sequence[str] |
     booleans = found["other"] is None and set(categories or ()) <= {"true", "false"}
     declared = cell.is_in(pl.Series(categories or [], dtype=pl.String).implode())
     kept = ~missing | declared
-    # Pandas writes whole numbers as 1.0 once one is missing.
-    whole = cell.str.replace(r"^(-?\d+)\.0$", "${1}")
+    whole = without_point(cell.as_expr())
     return frame.with_columns(
         pl.when(kept).then(lower if booleans else pl.when(declared).then(cell).otherwise(whole))
     )

@@ -6,7 +6,6 @@ import bz2
 import gzip
 import lzma
 import re
-import shutil
 import tarfile
 import zipfile
 from collections.abc import Callable, Iterator
@@ -48,13 +47,43 @@ _UNREAD = {
     rb"(?i)\s*<(!doctype|html|\?xml)": "a web page or XML",
 }
 _DEEPEST = 3
+#: A line of text may be this long, and an archive may hold this much, or this many times its size.
+LINE_BYTES, UNPACKED_BYTES, GROWTH = 16 << 20, 1 << 30, 200
 
 
-def _copied(stream: IO[bytes] | None) -> Path:
+def _format_of(start: bytes) -> Format:
+    other: Format = "excel" if start.startswith(b"PK\x03\x04") else "csv"
+    return next((found for magic, found in _FORMATS.items() if re.match(magic, start)), other)
+
+
+def _check_size(size: int, archive: Path) -> None:
+    if size > (limit := max(UNPACKED_BYTES, GROWTH * archive.stat().st_size)):
+        raise ValueError(
+            f"it unpacks to more than the limit of {limit >> 20:,} MB; if that is right, unpack it first"
+        )
+
+
+def _check_line(stretch: bytes) -> None:
+    if len(stretch) == LINE_BYTES and b"\n" not in stretch and b"\r" not in stretch:
+        raise ValueError(
+            f"a line is longer than the limit of {LINE_BYTES >> 20} MB; save the table as CSV or Parquet"
+        )
+
+
+def _copied(stream: IO[bytes] | None, archive: Path) -> Path:
     assert stream is not None
-    copy = scratch_file()
-    with stream, copy.open("wb") as file:
-        shutil.copyfileobj(stream, file)
+    copy, is_text = scratch_file(), None
+    try:
+        with stream, copy.open("wb") as file:
+            while stretch := stream.read(LINE_BYTES):
+                is_text = _format_of(stretch[:512]) == "csv" if is_text is None else is_text
+                if is_text:
+                    _check_line(stretch)
+                _check_size(file.tell() + len(stretch), archive)
+                file.write(stretch)
+    except BaseException:
+        copy.unlink(missing_ok=True)
+        raise
     return copy
 
 
@@ -82,20 +111,21 @@ def _contents(path: Path, label: str, start: bytes) -> list[tuple[Path, str]] | 
     """The files within `path`, or `None` if it is no container."""
     for magic, opener in _COMPRESSIONS.items():
         if re.match(magic, start):
-            return [(_copied(opener(path)), label)]
+            return [(_copied(opener(path), path), label)]
     if start.startswith(b"\x28\xb5\x2f\xfd"):
         return [(_without_zstd(path), label)]
     if start[257:262] == b"ustar" and b"\0" in start:
         with tarfile.open(path) as tar:
             names = _tables([member.name for member in tar if member.isfile()], label)
-            return [(_copied(tar.extractfile(name)), f"{label}/{name}") for name in names]
+            return [(_copied(tar.extractfile(name), path), f"{label}/{name}") for name in names]
     if not start.startswith((b"PK\x03\x04", b"PK\x05\x06")):
         return None
     with zipfile.ZipFile(path) as archive:
         names = [member.filename for member in archive.infolist() if not member.is_dir()]
+        _check_size(sum(member.file_size for member in archive.infolist()), path)
         if {"[Content_Types].xml", "content.xml"}.intersection(names):
             return None
-        return [(_copied(archive.open(name)), f"{label}/{name}") for name in _tables(names, label)]
+        return [(_copied(archive.open(name), path), f"{label}/{name}") for name in _tables(names, label)]
 
 
 def unpack(path: Path, label: str, depth: int = 0) -> Iterator[tuple[Path, str, Format]]:
@@ -116,5 +146,7 @@ def unpack(path: Path, label: str, depth: int = 0) -> Iterator[tuple[Path, str, 
         raise ValueError(f"this is {kind}; save the table as Parquet or CSV")
     if not start:
         raise ValueError("the file is empty")
-    other: Format = "excel" if start.startswith(b"PK\x03\x04") else "csv"
-    yield path, label, next((found for magic, found in _FORMATS.items() if re.match(magic, start)), other)
+    if _format_of(start) == "csv" and path.stat().st_size >= LINE_BYTES:
+        with path.open("rb") as file:
+            _check_line(file.read(LINE_BYTES))
+    yield path, label, _format_of(start)

@@ -6,7 +6,6 @@ import bz2
 import gzip
 import importlib
 import lzma
-import os
 import re
 import shutil
 import zipfile
@@ -20,7 +19,7 @@ import polars.selectors as cs
 
 from polars_otb.io._errors import DataError
 from polars_otb.io._replacing import is_stream, is_terminal
-from polars_otb.io._request import Location
+from polars_otb.io._request import Location, name_of
 from polars_otb.io._scratch import scratch_file
 
 _FORMATS = {
@@ -49,6 +48,8 @@ _UNWRITTEN = {
 }
 #: Models are large, so they are read and written this many at a time.
 MODEL_ROWS = 16_384
+#: Holds, in its first row, what a table of models remembers, in the formats that have no metadata.
+NOTES_COLUMN = "otb_memory"
 _FORMULA = r"^\s*[=+\-@]|^[\t\r]"
 _NUMBER = r"^\s*[+-]?([\d.,]*\d[\d.,]*([eE][+-]?\d+)?%?|(?i:inf|infinity|nan))?\s*$"
 _TEXT = cs.string(include_categorical=True) | cs.enum()
@@ -73,8 +74,8 @@ def defused(frame: pl.LazyFrame) -> pl.LazyFrame:
     return frame.rename({name: f"'{name}" for name in frame.collect_schema() if re.search(_FORMULA, name)})
 
 
-def undefused(frame: pl.LazyFrame) -> pl.LazyFrame:
-    return frame.with_columns(cs.string().str.replace(r"^'(\s*[=+\-@]|[\t\r])", "${1}"))
+def undefused(text: pl.Expr) -> pl.Expr:
+    return text.str.replace(r"^'(\s*[=+\-@]|[\t\r])", "${1}")
 
 
 def _flat(frame: pl.LazyFrame) -> pl.LazyFrame:
@@ -126,7 +127,7 @@ class Output:
 
     @classmethod
     def of(cls, destination: Location, for_streams: str = "csv") -> Output:
-        name = os.fspath(destination)
+        name = name_of(destination)
         path = Path(name.lower())
         if path.suffix in _UNWRITTEN:
             raise DataError(f"cannot write {name} in that format; end it with one of {', '.join(_FORMATS)}")
@@ -138,7 +139,12 @@ class Output:
         return cls(name, found, compression)
 
     def fill(self, draft: Path, frame: pl.LazyFrame, metadata: dict[str, str] | None = None) -> None:
-        """Writes `frame` to `draft`. Only Parquet has room for `metadata`."""
+        """Writes `frame` to `draft`. Parquet has room for `metadata`, and other formats get a column."""
+        if metadata and (self.format != "parquet" or self.compression):
+            [notes] = metadata.values()
+            frame = frame.with_columns(
+                pl.when(pl.int_range(pl.len()) == 0).then(pl.lit(notes)).alias(NOTES_COLUMN)
+            )
         plain = scratch_file() if self.compression else draft
         if self.format == "parquet":
             has_models = pl.Binary in frame.collect_schema().values()

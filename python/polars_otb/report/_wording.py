@@ -16,6 +16,7 @@ MEASURES = {
     "absolute": "average error",
     "pinball": "quantile loss",
     "log": "surprise",
+    "deviance": "deviance",
 }
 _SIMPLE_RULES = ("the plain mean", "the median", "an even guess")
 #: The latest period is this share of the rows.
@@ -62,7 +63,8 @@ class Verdicts:
         if rival["loss"] < rival["baseline_loss"]:
             return (
                 "plain",
-                f"{self.subject.capitalize()} is ahead of every alternative, but the test cannot yet rule out chance.",
+                f"{self.subject.capitalize()} is ahead of every alternative, "
+                "but the test cannot yet rule out chance.",
             )
         return "warn", f"There is no reason yet to prefer {self.subject} to {name}."
 
@@ -91,8 +93,8 @@ class Verdicts:
             ("", "") if self.is_relative else (f" {self._error(ours):.4g},", f" ({self._error(theirs):.4g})")
         )
         figures = [
-            f"Overall, the {MEASURES[self.loss]} was{own} {self._change(ours, theirs)} than that of the strongest "
-            f"alternative, {rival_in_words(rival['name'])}{other}."
+            f"Overall, the {MEASURES[self.loss]} was{own} {self._change(ours, theirs)} than that of the "
+            f"strongest alternative, {rival_in_words(rival['name'])}{other}."
         ]
         if rival["gain_from"] is not None:
             floor = 0.0 if ours >= 0 else -float("inf")
@@ -106,9 +108,10 @@ class Verdicts:
 
     def method(self) -> str:
         return (
-            f"A verdict tests whether {self.subject} had the lower loss over this period, step by step and on average. "
-            f"In a tie, 'better' comes up by chance at most about {self.delta:.3g} of the time, and so does 'worse', "
-            f"which makes {2 * self.delta:.3g} in all for each line. It says nothing of the future."
+            f"A verdict tests whether {self.subject} had the lower loss over this period, step by step and "
+            f"on average. In a tie, 'better' comes up by chance at most about {self.delta:.3g} of the time, "
+            f"and so does 'worse', which makes {2 * self.delta:.3g} in all for each line. It says nothing of "
+            "the future."
         )
 
     def table(self) -> str:
@@ -126,7 +129,8 @@ class Verdicts:
             self.rivals.select(against="name", rows="n", **errors, ratio=ratio, verdict="verdict")
         )
         unit = " (root mean squared)" if self.loss == "squared" else ""
-        return f"The {MEASURES[self.loss]}{unit} beside each alternative's, and the verdict on {self.subject}:\n{table}"
+        title = f"The {MEASURES[self.loss]}{unit} beside each alternative's"
+        return f"{title}, and the verdict on {self.subject}:\n{table}"
 
 
 def tally_in_words(segments: pl.DataFrame, baseline: str, delta: float, noun: str = "segment") -> str:

@@ -21,6 +21,11 @@ pub trait Rivals: State {
 
     fn merge(&mut self, _other: &Self) {}
 
+    /// For each input, sums over its rows: of the iterates' loss less its own, of the square, and of ones.
+    fn gaps(&self, _task: &Task) -> Vec<[f64; 3]> {
+        Vec::new()
+    }
+
     /// Fills in what is known of the excess over the best rival.
     fn compare(
         &self,
@@ -37,6 +42,14 @@ pub trait Rivals: State {
 
 impl Rivals for () {
     fn new(_: &Task) {}
+}
+
+/// How one expert did on the rows that were scored.
+pub struct Standing {
+    pub loss: f64,
+    /// Of one row's loss beside the iterates'.
+    pub variance: f64,
+    pub rows: f64,
 }
 
 /// The iterates' own losses.
@@ -137,6 +150,17 @@ impl<R: Rivals> Evidence<R> {
             self.losses.merge(&other.losses);
             self.rivals.merge(&other.rivals);
         }
+    }
+
+    pub fn standings(&self, task: &Task) -> Vec<Standing> {
+        let weight = self.losses.weight / self.losses.rows as f64;
+        let standing = |[sum, squares, rows]: [f64; 3]| {
+            let (gap, square) = (sum / weight / rows, squares / (weight * weight) / rows);
+            let variance =
+                if rows > 1.0 { (square - gap * gap).max(0.0) * rows / (rows - 1.0) } else { square };
+            Standing { loss: (self.losses.mean - gap).max(0.0), variance, rows }
+        };
+        self.rivals.gaps(task).into_iter().map(standing).collect()
     }
 
     pub fn findings(&self, task: &Task, worst_loss: Bound, delta: f64) -> Findings {

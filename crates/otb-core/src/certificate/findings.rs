@@ -7,6 +7,8 @@ use crate::{Model, Summary, Task, Value};
 
 /// What a conversion can say about its predictor.
 pub struct Findings {
+    /// The rows learned.
+    pub rows: u64,
     pub online_loss: Option<f64>,
     pub risk_bound: Bound,
     pub excess_bound: Bound,
@@ -23,6 +25,7 @@ pub struct Findings {
 impl Findings {
     pub fn unbounded(reason: &'static str) -> Self {
         Self {
+            rows: 0,
             online_loss: None,
             risk_bound: Err(reason.into()),
             excess_bound: Err(reason.into()),
@@ -47,6 +50,7 @@ impl Findings {
             0 => Self::unbounded("No row could be learned from, so the model predicts null."),
             _ => fit.findings(task, delta),
         };
+        findings.rows = fit.rows();
         review(task, census, &mut findings);
         if task.weighted && fit.rows() > 0 {
             findings.withdraw("No proof covers rows with weights, so there are no bounds.");
@@ -68,6 +72,9 @@ impl Findings {
                 "A side of bounds is exactly one of the targets; if it was taken from them, no bound holds."
                     .into(),
             );
+        }
+        if model.population().is_some_and(|population| population.is_misfit(model)) {
+            notes.push("This segment is unlike the others, so it borrows little from them; check its rows for a wild value.".into());
         }
         if model.shrunk().is_some() {
             findings.withdraw(

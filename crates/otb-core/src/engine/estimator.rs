@@ -36,6 +36,31 @@ pub trait Estimator: Arguments + Any + Debug + Send + Sync {
         1
     }
 
+    /// The name that an input's weight or coefficient is shown under, unless it has none of its own.
+    fn parameter_name<'a>(&self, _input: usize, name: &'a str) -> Option<&'a str> {
+        Some(name)
+    }
+
+    /// The classes that each input column has a probability for, if it has several.
+    fn classes(&self) -> &[String] {
+        &[]
+    }
+
+    /// The chance of a one in the reference distribution that predictions are smoothed with.
+    fn reference(&self) -> f64 {
+        0.5
+    }
+
+    /// The description of a simpler problem that its learner solves, if there is one.
+    fn describe_part(&self, _columns: &Columns) -> Option<std::sync::Arc<crate::Description>> {
+        None
+    }
+
+    /// Whether a fit also predicts each row from the earlier ones, for its summary.
+    fn backtests(&self) -> bool {
+        true
+    }
+
     /// Checks the settings that are the estimator's own.
     fn check_settings(&self) -> Result<()>;
 
@@ -100,6 +125,17 @@ pub trait Estimator: Arguments + Any + Debug + Send + Sync {
     /// The fields of `path`, for each row of `table`. Any bounds among them are at level `_delta`.
     fn path(&self, task: &Task, table: &Table, delay: &Delay, _delta: f64) -> Result<Vec<(String, Values)>> {
         verbs::parameter_path(task, table, delay, None)
+    }
+
+    /// The fields of `path` for a fit on each trailing window.
+    fn rolling_path(
+        &self,
+        task: &Task,
+        table: &Table,
+        window: verbs::Window,
+        delay: &Delay,
+    ) -> Result<Vec<(String, Values)>> {
+        verbs::rolling_path(task, table, window, delay)
     }
 
     fn pair(&self, _table: &Table, predictions: Vec<f64>) -> [Vec<f64>; 2] {

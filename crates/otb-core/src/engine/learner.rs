@@ -56,6 +56,9 @@ pub trait Learner: State + Clone {
     /// Whether a prediction may be several numbers. Where it is not, the loops know their step.
     const WIDE: bool = false;
 
+    /// Whether its frozen copy predicts just what `predict_as_it_stands` does.
+    const FREEZES_EXACTLY: bool = false;
+
     fn new(task: &Task, purpose: Purpose) -> Self;
 
     /// The prediction from the rows learned so far. Only a density or a category's probability
@@ -83,6 +86,11 @@ pub trait Learner: State + Clone {
             self.predict(simd, task, row, Output::Mean);
             self.update(simd, task, row);
         }
+    }
+
+    /// As `learn`, where nobody looks at the learner before it has `until` rows.
+    fn skim(&mut self, task: &Task, rows: Rows, _until: u64) {
+        vectorized!(simd => self.learn(simd, task, rows));
     }
 
     /// The learner, if it must know how each row was issued.
@@ -139,6 +147,11 @@ pub trait Averaging: Learner {
     }
 
     fn predict_average(&self, task: &Task, rows: Rows, output: Output, out: &mut [f64]);
+
+    /// The average as one copy, if it is one.
+    fn frozen_average(&self, _task: &Task) -> Option<Self::Frozen> {
+        None
+    }
 
     /// A rough cost of one averaged prediction after `rows` rows, in nanoseconds.
     fn prediction_cost(_task: &Task, _rows: u64) -> f64 {

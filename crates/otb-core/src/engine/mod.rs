@@ -8,5 +8,6 @@ pub mod journal;
 pub mod learner;
 pub mod model;
 pub mod pooling;
+pub mod server;
 pub mod summary;
 pub mod verbs;

@@ -47,6 +47,27 @@ pub(crate) fn with_block<T>(work: impl FnOnce(&mut Block) -> T) -> T {
     result
 }
 
+/// Fills `out` with what `predict` makes of the rows of `table` from `first` on.
+pub(crate) fn predict_in_blocks(
+    task: &Task,
+    table: &Table,
+    first: usize,
+    output: Output,
+    out: &mut [f64],
+    predict: impl Fn(Rows, &mut [f64]),
+) -> Result<()> {
+    let (binding, width) = (Binding::new(task, table)?, task.width(output));
+    with_block(|block| {
+        for rows in blocks(0..out.len() / width) {
+            block.load(task, &binding, first + rows.start..first + rows.end, Targets::Queried)?;
+            let out = &mut out[width * rows.start..width * rows.end];
+            predict(block.rows(), out);
+            block.mask(task, out);
+        }
+        Ok(())
+    })
+}
+
 impl Model {
     pub fn new(task: Task) -> Result<Self> {
         Ok(Self {
@@ -108,8 +129,11 @@ impl Model {
                 [mean, 1.0 - mean].map(|p| -p * libm::log(p.max(1e-300))).iter().sum()
             }
             Loss::LogDensity => 0.5 * libm::log(std::f64::consts::TAU * variance) + 0.5,
-            Loss::Probability => libm::log(self.task.dimension() as f64),
-            Loss::Pinball { .. } => f64::NAN,
+            Loss::Probability => libm::log(match self.task.estimator().width() {
+                1 => self.task.dimension(),
+                classes => classes,
+            } as f64),
+            Loss::Pinball { .. } | Loss::Deviance { .. } => f64::NAN,
         }
     }
 
@@ -128,6 +152,11 @@ impl Model {
 
     pub fn is_pooled(&self) -> bool {
         self.pooled.is_some()
+    }
+
+    /// As `is_pooled`, without opening the model.
+    pub fn is_stored_pooled(bytes: &[u8]) -> bool {
+        format::open(bytes).is_ok_and(|parts| !parts.population.is_empty())
     }
 
     pub fn population(&self) -> Option<&Arc<Population>> {
@@ -200,7 +229,8 @@ impl Model {
     /// `stamps` is empty, or has one for each of `rows`.
     fn learn_stamped(&mut self, table: &Table, mut rows: Range<usize>, stamps: &[Stamp]) -> Result<()> {
         let first = rows.start;
-        let usable = if self.fit.looks_ahead() { table.usable_rows(rows.clone()) } else { 0 } as u64;
+        let usable =
+            if self.fit.looks_ahead(&self.task) { table.usable_rows(rows.clone()) } else { 0 } as u64;
         let outlook = Outlook { rows: self.fit.rows() + usable, certified: true };
         self.check_room(rows.len() as u64)
             .or_else(|_| self.check_room(table.usable_rows(rows.clone()) as u64))?;
@@ -272,20 +302,10 @@ impl Model {
     pub fn predict_rows(&self, table: &Table, first: usize, output: Output, out: &mut [f64]) -> Result<()> {
         let shrunk = self.shrunk();
         let task = shrunk.map_or(&self.task, |shrunk| &shrunk.task);
-        let binding = Binding::new(task, table)?;
-        let width = task.width(output);
-        with_block(|block| {
-            for rows in blocks(0..out.len() / width) {
-                block.load(task, &binding, first + rows.start..first + rows.end, Targets::Queried)?;
-                let out = &mut out[width * rows.start..width * rows.end];
-                match shrunk {
-                    Some(shrunk) => shrunk.predictor.evaluate(task, block.rows(), output, out),
-                    None if self.fit.rows() == 0 => out.fill(f64::NAN),
-                    None => self.fit.predict(task, block.rows(), output, out),
-                }
-                block.mask(task, out);
-            }
-            Ok(())
+        predict_in_blocks(task, table, first, output, out, |rows, out| match shrunk {
+            Some(shrunk) => shrunk.predictor.evaluate(task, rows, output, out),
+            None if self.fit.rows() == 0 => out.fill(f64::NAN),
+            None => self.fit.predict(task, rows, output, out),
         })
     }
 

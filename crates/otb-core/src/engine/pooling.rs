@@ -22,17 +22,17 @@ pub trait Pooling: Sync {
     fn estimate(&self, task: &Task, segments: &[&Digest]) -> Vec<u8>;
 
     fn open(&self, task: &Task, record: &[u8]) -> Option<Box<dyn Prior>>;
-
-    /// Whether a model that has rows of its own is changed.
-    fn shrinks_all(&self) -> bool {
-        true
-    }
 }
 
 /// What the segments share.
 pub trait Prior: Send + Sync {
     /// The model's predictor over the columns of `task`, and the share of it that is the population's.
     fn shrink(&self, task: &Task, model: &Model) -> Option<(Box<dyn Predictor>, f64)>;
+
+    /// Whether the segment is unlike the others.
+    fn is_misfit(&self, _task: &Task, _model: &Model) -> bool {
+        false
+    }
 }
 
 pub trait Predictor: Send + Sync {
@@ -125,14 +125,14 @@ impl Population {
         &self.encoded
     }
 
-    pub(crate) fn shrinks_all(&self) -> bool {
-        pooling(&self.description).is_ok_and(Pooling::shrinks_all)
-    }
-
     pub(crate) fn shrink(&self, model: &Model) -> Option<Shrunk> {
         let task = model.task.widened(&self.description).ok()?;
         let (predictor, shrinkage) = self.prior.shrink(&task, model)?;
         Some(Shrunk { task, predictor, shrinkage })
+    }
+
+    pub(crate) fn is_misfit(&self, model: &Model) -> bool {
+        model.task.widened(&self.description).is_ok_and(|task| self.prior.is_misfit(&task, model))
     }
 
     /// A stored model, pooled with this population. Its own state is copied as it is.

@@ -16,7 +16,8 @@ pub use interval::Interval;
 pub use linear::Linear;
 pub use logistic::Logistic;
 pub use mixture::Mixture;
-pub use regression::{gaussian, linear, logistic};
+pub use poisson::Poisson;
+pub use regression::{gaussian, linear, logistic, poisson};
 use serde::de::DeserializeOwned;
 use serde_json::{Map, Value};
 
@@ -30,6 +31,7 @@ pub fn from_arguments(kind: &str, arguments: Map<String, Value>) -> Result<Arc<d
         "Discrete" => parse::<Discrete>(arguments),
         "Linear" => parse::<Linear>(arguments),
         "Logistic" => parse::<Logistic>(arguments),
+        "Poisson" => parse::<Poisson>(arguments),
         "Gaussian" => parse::<Gaussian>(arguments),
         "Comparison" => parse::<Comparison>(arguments),
         "Interval" => parse::<Interval>(arguments),

@@ -18,6 +18,10 @@ pub enum Loss {
     Probability,
     /// Log loss of the predicted log density at the target.
     LogDensity,
+    /// Poisson's deviance of a predicted count.
+    Deviance {
+        is_exposed: bool,
+    },
 }
 
 impl Loss {
@@ -37,6 +41,7 @@ impl Loss {
             Self::Proportion => (y - 1.0) * ln(-prediction + 1.0) - y * ln(prediction),
             Self::Probability => -ln(prediction),
             Self::LogDensity => -prediction,
+            Self::Deviance { .. } => (y * (ln(y.max(1e-300)) - ln(prediction.max(1e-300))) + error) * 2.0,
         }
     }
 

@@ -4,4 +4,5 @@
 pub mod simd;
 
 pub mod linalg;
+pub mod lineup;
 pub mod loss;

@@ -48,6 +48,8 @@ macro_rules! shared_setters {
             /// The rows after which a row counts half.
             half_life: f64 => common.half_life;
             /// The sample size, for the methods that depend on it.
+            sample_size: u64 => common.horizon;
+            /// An older name for `sample_size`.
             horizon: u64 => common.horizon;
             /// For sampling and shuffling.
             seed: u64 => common.seed;

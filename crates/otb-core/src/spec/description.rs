@@ -45,6 +45,7 @@ pub struct Description {
     open: bool,
     terms: usize,
     encoded: OnceLock<Vec<u8>>,
+    part: OnceLock<Option<Arc<Self>>>,
 }
 
 impl Description {
@@ -78,6 +79,7 @@ impl Description {
             insists_on_average: given.common().average.is_some(),
             open: false,
             encoded: OnceLock::new(),
+            part: OnceLock::new(),
         })
     }
 
@@ -89,6 +91,7 @@ impl Description {
             terms: count_terms(&columns),
             columns,
             encoded: OnceLock::new(),
+            part: OnceLock::new(),
             ..*self
         };
         description.check_columns()?;
@@ -127,6 +130,10 @@ impl Description {
             }
             _ => limits::check("the number of features", self.terms, limits::FEATURES, "select fewer"),
         }
+    }
+
+    pub(crate) fn part(&self) -> Option<&Arc<Self>> {
+        self.part.get_or_init(|| self.estimator.describe_part(&self.columns)).as_ref()
     }
 
     /// The bytes that stand for this in a model.
@@ -320,11 +327,11 @@ impl Description {
         let mut terms: Vec<_> = self.terms().zip(0..).collect();
         terms.sort_unstable();
         let name = |((input, level), position): ((usize, Option<&str>), usize)| {
-            let input = &self.columns.inputs[input].name;
-            (level.map_or_else(|| input.clone(), |level| format!("{input}={level}")), position)
+            let input = self.estimator.parameter_name(input, &self.columns.inputs[input].name)?;
+            Some((level.map_or_else(|| input.into(), |level| format!("{input}={level}")), position))
         };
         let others = self.columns.categories.iter().cloned().chain(self.intercept_name().map(String::from));
-        terms.into_iter().map(name).chain(others.zip(self.terms..)).collect()
+        terms.into_iter().filter_map(name).chain(others.zip(self.terms..)).collect()
     }
 }
 

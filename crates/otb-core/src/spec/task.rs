@@ -72,6 +72,8 @@ pub struct Task {
     pub(crate) horizon: Option<u64>,
     /// The paper's μ: the share of the reference distribution in every prediction.
     pub(crate) smoothing: f64,
+    /// The chance of a one in that distribution, times its share.
+    floor: f64,
     pub(crate) loss: Loss,
     pub(crate) layout: Inputs,
     pub(crate) weighted: bool,
@@ -95,6 +97,11 @@ impl Task {
     /// This task with more experts, levels or categories.
     pub(crate) fn widened(&self, description: &Arc<Description>) -> Result<Self> {
         Self::new(description, self.constants, self.horizon)
+    }
+
+    /// The simpler problem that its learner solves.
+    pub(crate) fn of_part(&self) -> Result<Self> {
+        self.widened(self.description.part().ok_or(Error::Damaged("its parts do not fit together"))?)
     }
 
     pub(crate) fn new(
@@ -126,6 +133,7 @@ impl Task {
             constants,
             horizon,
             smoothing: 0.0,
+            floor: 0.0,
             loss: Loss::Squared,
             layout: estimator.inputs(),
             weighted: estimator.common().weighted,
@@ -133,11 +141,17 @@ impl Task {
             range: range.unwrap_or((f64::NEG_INFINITY, f64::INFINITY)),
         };
         (task.loss, task.smoothing) = estimator.scoring(&task)?;
+        task.floor = estimator.reference() * task.smoothing;
         Ok(task)
     }
 
     pub fn description(&self) -> &Arc<Description> {
         &self.description
+    }
+
+    pub(crate) fn is_same(&self, other: &Self) -> bool {
+        Arc::ptr_eq(&self.description, &other.description)
+            && (self.constants, self.horizon) == (other.constants, other.horizon)
     }
 
     pub fn constants(&self) -> Constants {
@@ -213,10 +227,10 @@ impl Task {
         self.bounds().map_or(0.0, Bounds::midpoint)
     }
 
-    /// The probability of a binary outcome, mixed with the reference ½.
+    /// The probability of a binary outcome, mixed with the reference.
     #[inline(always)]
     pub(crate) fn smooth(&self, probability: f64) -> f64 {
-        (1.0 - self.smoothing) * probability + 0.5 * self.smoothing
+        (1.0 - self.smoothing) * probability + self.floor
     }
 
     #[inline(always)]
@@ -224,7 +238,7 @@ impl Task {
         if self.smoothing == 0.0 {
             return probabilities;
         }
-        probabilities.min(1.0) * (1.0 - self.smoothing) + 0.5 * self.smoothing
+        probabilities.min(1.0) * (1.0 - self.smoothing) + self.floor
     }
 
     /// The log loss of a chance. With weights, the target may be a proportion.
@@ -234,7 +248,11 @@ impl Task {
 
     /// What a learner has to predict to be scored.
     pub(crate) fn scored_output(&self) -> Output {
-        if self.loss == Loss::LogDensity { Output::LogDensity } else { Output::Mean }
+        match self.loss {
+            Loss::LogDensity => Output::LogDensity,
+            _ if self.estimator().width() > 1 => Output::Density,
+            _ => Output::Mean,
+        }
     }
 
     #[inline(always)]
@@ -244,7 +262,14 @@ impl Task {
 
     /// The largest log loss of a smoothed probability. Next to one, rounding takes from a tiny smoothing.
     pub(crate) fn worst_binary_loss(&self) -> f64 {
-        -libm::log(0.5 * self.smoothing - f64::EPSILON)
+        -libm::log(self.floor - f64::EPSILON)
+    }
+
+    /// How many rows `count` rows are worth once the old ones have faded.
+    pub(crate) fn remembered(&self, count: u64) -> f64 {
+        let Some(half_life) = self.half_life() else { return count as f64 };
+        let faded = |rows: f64| libm::expm1(-std::f64::consts::LN_2 * rows / half_life);
+        faded(count as f64) / faded(1.0)
     }
 
     /// The factor by which a row's weight shrinks with each later row.

@@ -6,7 +6,7 @@ use std::any::Any;
 
 use super::schedule::{Clock, suffix_start};
 use super::{Fit, Online, Outlook, write_state};
-use crate::certificate::{Evidence, Findings, LAGS};
+use crate::certificate::{Evidence, Findings, LAGS, Standing};
 use crate::data::rows::{BLOCK_ROWS, Rows};
 use crate::engine::journal::Steered;
 use crate::engine::learner::{Frozen, Learner, Purpose, State};
@@ -35,6 +35,12 @@ pub struct Checkpoints<L: Learner> {
 impl<L: Learner> Checkpoints<L> {
     pub fn new(task: &Task) -> Self {
         Self { learner: L::new(task, Purpose::Freeze), clock: Clock::START, due: false, kept: Vec::new() }
+    }
+
+    fn evidence(&self, task: &Task) -> Evidence<L::Rivals> {
+        let mut evidence = Evidence::new(task);
+        self.kept.iter().for_each(|kept| evidence.merge(&kept.evidence));
+        evidence
     }
 
     /// Calls `read` with the copies, each weighted by the rows it was scored on.
@@ -85,7 +91,7 @@ impl<L: Learner> State for Checkpoints<L> {
 }
 
 impl<L: Learner> Fit for Checkpoints<L> {
-    fn looks_ahead(&self) -> bool {
+    fn looks_ahead(&self, _: &Task) -> bool {
         true
     }
 
@@ -122,9 +128,7 @@ impl<L: Learner> Fit for Checkpoints<L> {
     }
 
     fn findings(&self, task: &Task, delta: f64) -> Findings {
-        let mut evidence = Evidence::new(task);
-        self.kept.iter().for_each(|kept| evidence.merge(&kept.evidence));
-        let mut findings = evidence.findings(task, L::worst_loss(task, self.clock.rows), delta);
+        let mut findings = self.evidence(task).findings(task, L::worst_loss(task, self.clock.rows), delta);
         findings.a_priori_bound = Err(NO_A_PRIORI.into());
         self.learner.report(task, &mut findings);
         self.with_copies(task, |copies| {
@@ -132,6 +136,10 @@ impl<L: Learner> Fit for Checkpoints<L> {
             findings.notes.extend(self.learner.lags(task, copies).then_some(LAGS.into()));
         });
         findings
+    }
+
+    fn standings(&self, task: &Task) -> Vec<Standing> {
+        self.evidence(task).standings(task)
     }
 
     fn rows(&self) -> u64 {

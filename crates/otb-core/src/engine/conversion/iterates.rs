@@ -3,10 +3,11 @@
 use std::any::Any;
 
 use super::{Fit, Online, Outlook, write_state};
-use crate::certificate::{Evidence, Findings};
+use crate::certificate::{Evidence, Findings, Standing};
 use crate::data::rows::{BLOCK_ROWS, Rows};
 use crate::engine::journal::Steered;
 use crate::engine::learner::{Averaging, Frozen, Learner, Purpose, State};
+use crate::engine::pooling::Predictor;
 use crate::format::records::IteratesRecord;
 use crate::{Output, Result, Task, limits};
 
@@ -78,6 +79,10 @@ impl<L: Averaging> Fit for AllIterates<L> {
         self.0.learner.predict_average(task, rows, output, out);
     }
 
+    fn fixed(&self, task: &Task) -> Option<Box<dyn Predictor>> {
+        Some(Box::new(self.0.learner.frozen_average(task)?))
+    }
+
     fn parameters(&self, task: &Task) -> Vec<f64> {
         self.0.learner.average_parameters(task)
     }
@@ -89,6 +94,10 @@ impl<L: Averaging> Fit for AllIterates<L> {
         findings.caveat = L::CAVEAT;
         learner.report(task, &mut findings);
         findings
+    }
+
+    fn standings(&self, task: &Task) -> Vec<Standing> {
+        self.0.evidence.standings(task)
     }
 
     fn rows(&self) -> u64 {
@@ -127,12 +136,24 @@ impl<L: Learner> Fit for LastIterate<L> {
         self.0.learner.check_rows(task, rows)
     }
 
+    fn looks_ahead(&self, task: &Task) -> bool {
+        !task.estimator().backtests()
+    }
+
     fn learn(&mut self, task: &Task, rows: Rows, outlook: Outlook) {
+        if !task.estimator().backtests() {
+            self.0.rows += rows.len() as u64;
+            return self.0.learner.skim(task, rows, outlook.rows.max(self.0.rows));
+        }
         self.0.learn(task, rows, if outlook.certified && L::SCORED { 0 } else { u64::MAX });
     }
 
     fn predict(&self, task: &Task, rows: Rows, output: Output, out: &mut [f64]) {
         self.0.learner.predict_as_it_stands(task, rows, output, out);
+    }
+
+    fn fixed(&self, task: &Task) -> Option<Box<dyn Predictor>> {
+        L::FREEZES_EXACTLY.then(|| Box::new(self.0.learner.freeze(task)) as Box<dyn Predictor>)
     }
 
     fn parameters(&self, task: &Task) -> Vec<f64> {
@@ -145,6 +166,10 @@ impl<L: Learner> Fit for LastIterate<L> {
         self.0.learner.report(task, &mut findings);
         Frozen::report(task, &[(1.0, &self.0.learner.freeze(task))], &mut findings);
         findings
+    }
+
+    fn standings(&self, task: &Task) -> Vec<Standing> {
+        self.0.evidence.standings(task)
     }
 
     fn rows(&self) -> u64 {

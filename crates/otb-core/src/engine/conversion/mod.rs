@@ -16,10 +16,11 @@ use prost::Message;
 
 use self::checkpoints::Checkpoints;
 use self::iterates::{AllIterates, Iterates, LastIterate};
-use crate::certificate::Findings;
+use crate::certificate::{Findings, Standing};
 use crate::data::rows::Rows;
 use crate::engine::journal::Steered;
 use crate::engine::learner::{Averaging, Learner, Purpose, State};
+use crate::engine::pooling::Predictor;
 use crate::format::{INCONSISTENT, write_part};
 use crate::{Average, Output, Result, Task};
 
@@ -39,13 +40,21 @@ pub trait Fit: Send + Sync {
         Ok(())
     }
     /// Whether it reads `Outlook::rows`.
-    fn looks_ahead(&self) -> bool {
+    fn looks_ahead(&self, _task: &Task) -> bool {
         false
     }
     fn learn(&mut self, task: &Task, rows: Rows, outlook: Outlook);
     fn predict(&self, task: &Task, rows: Rows, output: Output, out: &mut [f64]);
+    /// Something smaller that predicts as it does, if there is one.
+    fn fixed(&self, _task: &Task) -> Option<Box<dyn Predictor>> {
+        None
+    }
     fn parameters(&self, task: &Task) -> Vec<f64>;
     fn findings(&self, task: &Task, delta: f64) -> Findings;
+    /// How each expert did, if the inputs are experts.
+    fn standings(&self, _task: &Task) -> Vec<Standing> {
+        Vec::new()
+    }
     /// The number of rows learned.
     fn rows(&self) -> u64;
     /// Refuses to grow to `rows` rows if the model would be too large.

@@ -13,6 +13,10 @@ const WEIGHTS: (f64, f64) = (1e-20, 1e20);
 pub fn check_targets(task: &Task, values: &[f64], first_row: usize, targets: Targets) -> Result<()> {
     let (lo, hi) = match task.loss {
         Loss::Proportion => (0.0, 1.0),
+        Loss::Deviance { .. } => (0.0, MAGNITUDE),
+        Loss::Probability if task.layout == crate::Inputs::Experts => {
+            (0.0, task.estimator().width() as f64 - 1.0)
+        }
         _ if targets == Targets::Learned && !task.clips_targets => task.range(),
         _ => (-MAGNITUDE, MAGNITUDE),
     };
@@ -27,6 +31,8 @@ pub fn check_targets(task: &Task, values: &[f64], first_row: usize, targets: Tar
             "but a binary target is 0 or 1; recode it, or pass sample_weight= for a proportion".into()
         }
         Loss::Proportion => "but a binary target is 0 or 1, or a proportion between them; recode it".into(),
+        Loss::Deviance { .. } => "but a count is not negative; correct it, or make it null".into(),
+        Loss::Probability => "which is not the place of a class".into(),
         _ => format!(
             "outside bounds=({lo:?}, {hi:?}); correct it, or fit anew with wider bounds or out_of_bounds='clip'"
         ),

@@ -24,7 +24,7 @@ pub struct Binding<'a> {
     pub table: &'a Table<'a>,
     /// Empty if the table's inputs are the model's, in their order.
     sources: Vec<Source>,
-    /// Each text input's position in the model and in the table.
+    /// The position, in the model and in the table, of each text input that has room for more levels.
     texts: Vec<(usize, usize)>,
 }
 
@@ -77,7 +77,13 @@ impl<'a> Binding<'a> {
                     "column '{}' is text, but the table does not say what its codes stand for; pass them to with_dictionaries",
                     kept.name
                 );
-                binding.texts.extend(kept.text.then_some((role, position)));
+                // Past the limit, a new level is like one that has not been seen.
+                let has_room = || {
+                    model.levels.iter().filter(|level| level.input == role as u64).count() < limits::LEVELS
+                };
+                binding.texts.extend(
+                    (kept.text && (has_room() || !task.estimator().grows())).then_some((role, position)),
+                );
             }
             positions.push(position);
         }
@@ -85,7 +91,10 @@ impl<'a> Binding<'a> {
             (None, _) => Source::Absent,
             (Some(input), None) => Source::Input(input),
             (Some(input), Some(level)) => {
-                let code = table.dictionary(input).and_then(|names| names.get_index_of(level));
+                // Earlier releases read the code 1 as "1.0" from a file that spelled it so.
+                let code = table.dictionary(input).and_then(|names| {
+                    names.get_index_of(level).or_else(|| names.get_index_of(level.strip_suffix(".0")?))
+                });
                 Source::Level(input, code.map_or(-1.0, |code| code as f64))
             }
         };
@@ -157,27 +166,15 @@ impl<'a> Binding<'a> {
         for (role, input, code) in self.unknown(chunk, row) {
             let name = self.table.dictionary(input).and_then(|names| names.get_index(code as usize));
             let level = Level { input: role as u64, name: name.cloned().unwrap_or_default() };
-            let count = columns.levels.iter().filter(|known| known.input == level.input).count();
-            let problem = match () {
-                () if !task.estimator().grows() => {
-                    "which this method cannot add, as it is defined for a fixed set of features; cast the column to an Enum, or use method='auto'".into()
-                }
-                () if count >= limits::LEVELS => format!(
-                    "one level past the limit of {}; fit a model for each level, with it as a key, and pool them",
-                    limits::LEVELS
-                ),
-                () => {
-                    columns.levels.push(level);
-                    continue;
-                }
-            };
-            let column = columns.inputs[role].name.clone();
-            return Err(Error::Value {
-                column,
-                value: format!("the text '{}'", level.name),
-                row: start + row,
-                problem,
-            });
+            if !task.estimator().grows() {
+                return Err(Error::Value {
+                    column: columns.inputs[role].name.clone(),
+                    value: format!("the text '{}'", level.name),
+                    row: start + row,
+                    problem: "which this method cannot add, as it is defined for a fixed set of features; cast the column to an Enum, or use method='auto'".into(),
+                });
+            }
+            columns.levels.push(level);
         }
         Ok(Some((start + row, task.description.with_columns(columns)?)))
     }

@@ -10,11 +10,11 @@ mod schedule;
 mod segments;
 
 pub use delay::{Delay, Timeline};
-pub(crate) use path::parameter_path;
+pub(crate) use path::{parameter_path, rolling_path};
 pub use pooled::PooledRun;
 pub use rolling::{Job, Window, rolling};
 pub use running::Runner;
 pub use schedule::Schedule;
-pub use segments::{Buckets, predict};
+pub use segments::{Buckets, predict, serve};
 
 pub use super::journal::Stamp;

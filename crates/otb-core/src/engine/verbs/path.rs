@@ -1,26 +1,62 @@
 //! The parameters behind each of the online learner's predictions.
 
-use super::Delay;
 use super::running::{Course, Runner, Subject};
+use super::{Delay, Window, rolling};
+use crate::error::require;
 use crate::{Output, Result, Table, Task, Values, limits};
 
-/// A text input has one field, which
-/// holds the coefficient of the row's own level. `extra` names one more, if the learner gives it.
-pub(crate) fn parameter_path(
-    task: &Task,
-    table: &Table,
-    delay: &Delay,
-    extra: Option<&str>,
-) -> Result<Vec<(String, Values)>> {
-    let columns = task.description.columns();
-    let others = columns.categories.iter().map(String::as_str).chain(task.description.intercept_name());
-    let names: Vec<_> = task.description.input_names().into_iter().chain(others).chain(extra).collect();
+/// The fields that have a name of their own.
+fn named(task: &Task, names: Vec<&str>, fields: Vec<Vec<f64>>) -> Vec<(String, Values)> {
+    let inputs = task.description.columns().inputs.len();
+    let shown = |(at, (name, values)): (usize, (&str, Vec<f64>))| {
+        let name = if at < inputs { task.estimator().parameter_name(at, name)? } else { name };
+        Some((name.into(), Values::Numbers(values)))
+    };
+    names.into_iter().zip(fields).enumerate().filter_map(shown).collect()
+}
+
+fn field_names<'a>(task: &'a Task, extra: Option<&'a str>) -> Result<Vec<&'a str>> {
+    let categories = task.description.columns().categories.iter().map(String::as_str);
+    let others = categories.chain(task.description.intercept_name()).chain(extra);
+    let names: Vec<_> = task.description.input_names().into_iter().chain(others).collect();
     limits::check(
         "the number of fields in a path",
         names.len(),
         limits::PATH_FIELDS,
         "use online() or summary()",
     )?;
+    Ok(names)
+}
+
+/// The parameters of a fit on each row's trailing window.
+pub(crate) fn rolling_path(
+    task: &Task,
+    table: &Table,
+    window: Window,
+    delay: &Delay,
+) -> Result<Vec<(String, Values)>> {
+    let text = task.description.columns().inputs.iter().find(|input| input.text).map(|input| &input.name);
+    require!(
+        text.is_none(),
+        "column '{}' is text, whose levels differ from window to window; give each level a Boolean column",
+        text.cloned().unwrap_or_default()
+    );
+    let names = field_names(task, None)?;
+    let values = rolling::roll(task, table, window, delay, None)?;
+    let field = |at: usize| values.iter().skip(at).step_by(names.len()).copied().collect();
+    let fields = (0..names.len()).map(field).collect();
+    Ok(named(task, names, fields))
+}
+
+/// A text input has one field, which holds the coefficient of the row's own level. `extra` names one
+/// more, if the learner gives it.
+pub(crate) fn parameter_path(
+    task: &Task,
+    table: &Table,
+    delay: &Delay,
+    extra: Option<&str>,
+) -> Result<Vec<(String, Values)>> {
+    let (columns, names) = (task.description.columns(), field_names(task, extra)?);
     let mut fields = vec![vec![f64::NAN; table.len()]; names.len()];
     let (mut runner, mut unread) = (Runner::online(task.clone()), vec![0.0; task.width(Output::Mean)]);
     runner.check_room(table.len() as u64)?;
@@ -30,7 +66,11 @@ pub(crate) fn parameter_path(
         let Subject::Learner { task, learner, .. } = &mut runner.subject else { return Ok(()) };
         let (query, inputs) = (query.get(0), columns.inputs.len());
         learner.predict(task, query, Output::Mean, &mut unread);
-        let mut parameters = learner.parameters(task, query).into_iter();
+        let parameters = learner.parameters(task, query);
+        if parameters.iter().all(|value| value.is_nan()) {
+            return Ok(());
+        }
+        let mut parameters = parameters.into_iter();
         fields[..inputs].iter_mut().for_each(|field| field[row] = 0.0);
         for (((input, level), &x), value) in
             task.description.terms().zip(crate::math::simd::flat(query.x)).zip(&mut parameters)
@@ -42,5 +82,5 @@ pub(crate) fn parameter_path(
         fields[inputs..].iter_mut().zip(parameters).for_each(|(field, value)| field[row] = value);
         Ok(())
     })?;
-    Ok(names.into_iter().map(String::from).zip(fields.into_iter().map(Values::Numbers)).collect())
+    Ok(named(task, names, fields))
 }

@@ -30,12 +30,17 @@ pub struct Job<'a> {
     pub(crate) window: Range<usize>,
     pub(crate) queries: Rows<'a>,
     pub(crate) out: &'a mut [f64],
+    pub(crate) wants_parameters: bool,
     pub(crate) done: bool,
 }
 
 impl<'a> Job<'a> {
     pub(crate) fn lessons(&self) -> Rows<'a> {
         self.history.slice(self.window.clone())
+    }
+
+    pub(crate) fn give_parameters(&mut self, parameters: &[f64]) {
+        self.out.chunks_exact_mut(parameters.len()).for_each(|row| row.copy_from_slice(parameters));
     }
 }
 
@@ -46,6 +51,17 @@ pub fn rolling(
     window: Window,
     delay: &Delay,
     output: Output,
+) -> Result<Vec<f64>> {
+    roll(task, table, window, delay, Some(output))
+}
+
+/// Without an `output`, each row gets its fit's parameters.
+pub(super) fn roll(
+    task: &Task,
+    table: &Table,
+    window: Window,
+    delay: &Delay,
+    output: Option<Output>,
 ) -> Result<Vec<f64>> {
     let Window { size, min_samples, every } = window;
     require!(size > 0 && every > 0, "window_size and every must be at least 1");
@@ -58,7 +74,7 @@ pub fn rolling(
     let binding = Binding::new(task, table)?;
     let (queries, mut lessons) = (Block::whole(task, &binding)?, Lessons::default());
     lessons.load(task, &binding, 0..table.len(), None)?;
-    let width = task.width(output);
+    let width = output.map_or(task.dimension(), |output| task.width(output));
     let mut out = vec![f64::NAN; table.len() * width];
     let first =
         (0..table.len()).find(|&row| delay.known(row) >= min_samples.unwrap_or(size)).unwrap_or(table.len());
@@ -76,21 +92,31 @@ pub fn rolling(
                 if window.len() < min_samples.unwrap_or(1).max(1) {
                     continue;
                 }
-                if reads_text {
+                if let Some(output) = output.filter(|_| reads_text) {
                     // Each window has the levels that occur in it.
                     let mut model = Model::new(task.for_rows(window.len())?)?;
                     model.learn(table, span)?;
                     model.predict_rows(table, row, output, out)?;
                 } else {
                     let queries = queries.rows().slice(row..row + out.len() / width);
-                    jobs.push(Job { history: lessons.all(), window, queries, out, done: false });
+                    jobs.push(Job {
+                        history: lessons.all(),
+                        window,
+                        queries,
+                        out,
+                        wants_parameters: output.is_none(),
+                        done: false,
+                    });
                 }
             }
+            let output = output.unwrap_or_default();
             task.estimator().roll(task, &mut jobs, output);
             jobs.iter_mut().filter(|job| !job.done).try_for_each(|job| fit_alone(task, job, output))
         },
     )?;
-    queries.mask(task, &mut out);
+    if output.is_some() {
+        queries.mask(task, &mut out);
+    }
     Ok(out)
 }
 
@@ -98,6 +124,9 @@ fn fit_alone(task: &Task, job: &mut Job, output: Output) -> Result<()> {
     let task = task.for_rows(job.window.len())?;
     let mut fit = conversion::open(&task, None)?;
     fit.learn(&task, job.lessons(), Outlook { rows: 0, certified: false });
-    fit.predict(&task, job.queries, output, job.out);
+    match job.wants_parameters {
+        true => job.give_parameters(&fit.parameters(&task)),
+        false => fit.predict(&task, job.queries, output, job.out),
+    }
     Ok(())
 }

@@ -67,7 +67,7 @@ impl Runner {
 
     /// As `start`, going on from `model`.
     pub fn resume(model: Model, served: bool) -> Self {
-        let is_reshaped = model.population().is_some_and(|population| served || population.shrinks_all());
+        let is_reshaped = model.is_pooled();
         if is_reshaped || served && model.task.average() != Average::Last {
             return Self::from(Subject::Model(model));
         }

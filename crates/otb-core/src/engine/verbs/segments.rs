@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use rayon::prelude::*;
 
-use crate::{Error, Model, Output, Result, Table};
+use crate::{Error, Model, Output, Result, Server, Table};
 
 /// A table's rows, gathered by segment and otherwise in their order.
 pub struct Buckets {
@@ -113,8 +113,30 @@ pub fn predict(
     output: Output,
     parallel: bool,
 ) -> Result<Vec<f64>, (usize, Error)> {
-    let work = |model: &Model, table: &Table, first, _: &[u32], out: &mut [f64]| {
-        model.predict_rows(table, first, output, out)
+    predict_with(models, Model::predict_rows, segments, table, output, parallel)
+}
+
+/// As `predict`, with models that are kept only for that.
+pub fn serve(
+    servers: &[Server],
+    segments: &[u32],
+    table: &Table,
+    output: Output,
+    parallel: bool,
+) -> Result<Vec<f64>, (usize, Error)> {
+    predict_with(servers, Server::predict_rows, segments, table, output, parallel)
+}
+
+fn predict_with<M: Sync>(
+    models: &[M],
+    predict_rows: fn(&M, &Table, usize, Output, &mut [f64]) -> Result<()>,
+    segments: &[u32],
+    table: &Table,
+    output: Output,
+    parallel: bool,
+) -> Result<Vec<f64>, (usize, Error)> {
+    let work = |model: &M, table: &Table, first, _: &[u32], out: &mut [f64]| {
+        predict_rows(model, table, first, output, out)
     };
     let width = table.description().width(output);
     if let [only] = models

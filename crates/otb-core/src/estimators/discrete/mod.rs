@@ -100,7 +100,7 @@ impl Estimator for Discrete {
     }
 
     fn needs_horizon(&self) -> Option<&'static str> {
-        (self.method == Method::Suffix).then_some("horizon=")
+        (self.method == Method::Suffix).then_some("sample_size=")
     }
 
     fn grows(&self) -> bool {

@@ -5,7 +5,7 @@ use super::series::{Misses, Series};
 use super::settings::{Aim, Loss, Settings};
 use super::shared::{Lesson, MEMBERS, Shared, Sums};
 use super::waiting::{Date, Row, Shape};
-use super::{add, classes, knob, regrets};
+use super::{add, classes, regrets};
 
 /// What a date's rows share with the others of their series.
 #[derive(Clone, Copy, Default)]
@@ -131,34 +131,27 @@ impl<'a> Teacher<'a> {
         add(&mut series.merit, &self.merit);
         add(&mut sums.merit, &self.merit);
 
-        let [by_merit, _, _, pooled] = ticket.members;
+        let [by_merit, _, issued] = ticket.members;
         let mut segment = series.segment(row.lane);
-        let own =
-            regrets::blend(segment.regrets, row.forecasts, by_merit, &mut self.spare).unwrap_or(by_merit);
-        regrets::learn(segment.regrets, row.forecasts, own, weight * loss.pull(label - own));
-        let pooled = if knob(9, 0.0) == 1.0 { ticket.blend } else { pooled };
-        regrets::learn(
-            &mut sums.trust_in(row.lane).regrets,
-            row.forecasts,
-            pooled,
-            weight * loss.pull(label - pooled),
-        );
+        if self.settings.aim == Aim::Quantile {
+            let shared = &mut sums.trust_in(row.lane).regrets;
+            regrets::learn(shared, row.forecasts, issued, weight * loss.pull(label - issued));
+        } else {
+            let own =
+                regrets::blend(segment.regrets, row.forecasts, by_merit, &mut self.spare).unwrap_or(by_merit);
+            regrets::learn(segment.regrets, row.forecasts, own, weight * loss.pull(label - own));
+        }
 
         // One Newton step from the blend turns the pinball loss into least squares.
         let error = label - ticket.blend;
         let (step, weight, remembered) = match loss {
             Loss::Squared => (error, weight, error * kept.sqrt()),
             Loss::Pinball(level) => {
-                let curvature = libm::pow(4.0 * level * (1.0 - level), knob(5, 1.0)) / 4.0;
-                let step = knob(6, 1.0) * dated.usual * loss.pull(error) / curvature;
+                let (curvature, pull) = (level * (1.0 - level), loss.pull(error));
                 (
-                    step,
+                    dated.usual * pull / curvature,
                     weight * curvature / dated.usual,
-                    if knob(7, 0.0) == 1.0 {
-                        error * kept
-                    } else {
-                        2.0 * loss.pull(error) * (error * kept).abs()
-                    },
+                    2.0 * pull * kept * error.abs(),
                 )
             }
         };
@@ -169,11 +162,6 @@ impl<'a> Teacher<'a> {
         trust.paid += weight * ticket.offset * step;
         trust.offered += weight * ticket.offset * ticket.offset;
         trust.offers += f64::from(ticket.offset != 0.0);
-
-        let gap = super::stack::mean_of_present(row.forecasts) - ticket.unhedged;
-        let weight = weight / ticket.weight;
-        series.paid += weight * gap * (ticket.blend + step - ticket.unhedged);
-        series.offered += weight * gap * gap;
     }
 
     #[inline(always)]

@@ -8,7 +8,7 @@ use super::rows::Rows;
 use super::series::Series;
 use super::settings::{Aim, Settings};
 use super::shared::{Lesson, Plan, Shared};
-use super::waiting::{Date, Issue, Outlier, Row, Shape, Ticket};
+use super::waiting::{Date, Issue, Key, Outlier, Row, Shape, Ticket};
 use super::{classes, ordinal};
 use crate::error::{Error, Result};
 
@@ -60,11 +60,7 @@ pub struct Answers {
 pub struct Lot {
     pub series: Vec<Series>,
     /// By arrival, then time.
-    pub dates: BTreeMap<(i64, i64), Date>,
-}
-
-pub fn key((arrival, time): (f64, f64)) -> (i64, i64) {
-    (ordinal(arrival), ordinal(time))
+    pub dates: BTreeMap<Key, Date>,
 }
 
 impl Lot {
@@ -83,7 +79,7 @@ impl Lot {
     ) -> Lesson {
         let mut teacher = Teacher::new(settings, shared, shape);
         let mut settled = Vec::new();
-        for (&key, date) in self.dates.range_mut(..=(ordinal(cutoff), i64::MAX)) {
+        for (&key, date) in self.dates.range_mut(..=[ordinal(cutoff), i64::MAX, i64::MAX]) {
             if date.time >= first_open {
                 continue;
             }
@@ -104,7 +100,7 @@ impl Lot {
     #[inline(always)]
     pub fn label(&mut self, rows: &Rows, placed: Placed, may_correct: bool) -> Result<()> {
         let row = placed.row as usize;
-        match self.dates.get_mut(&key(rows.date(row))) {
+        match self.dates.get_mut(&rows.date(row).map(ordinal)) {
             Some(date) => set_label(date, rows, placed, may_correct),
             None => Ok(()),
         }
@@ -165,15 +161,16 @@ fn set_label(date: &mut Date, rows: &Rows, placed: Placed, may_correct: bool) ->
         return Ok(());
     }
     if let Some(target) = rows.target.filter(|_| !known.is_nan() && !may_correct) {
-        let other = if rows.classes.is_empty() { format!("{known:?}") } else { "another class".into() };
-        return Err(target.refuse(
-            row,
-            format!(
-                "but another row has {other} for series '{}' at the same time; keep one label for each \
-                 series and time, or pass the columns that tell the series apart",
-                rows.series_name(row)
-            ),
-        ));
+        let show = |label: f64| {
+            rows.classes.get(label as usize).map_or_else(|| format!("{label:?}"), |name| format!("'{name}'"))
+        };
+        let problem = format!(
+            "but another row has {} for series '{}' at the same time; keep one label for each series and \
+             time, or pass the columns that tell the series apart",
+            show(known),
+            rows.series_name(row)
+        );
+        return Err(Error::Value { column: target.name.into(), value: show(label), row, problem });
     }
     if date.labels.len() <= seat {
         date.labels.resize(seat + 1, f64::NAN);
@@ -201,19 +198,19 @@ struct Desk<'a> {
 }
 
 impl<'a> Desk<'a> {
-    fn new(round: &'a Round<'a>, placed: &[Placed], waiting: &mut BTreeMap<(i64, i64), Date>) -> Self {
+    fn new(round: &'a Round<'a>, placed: &[Placed], waiting: &mut BTreeMap<Key, Date>) -> Self {
         let mut counts = indexmap::IndexMap::<_, _, foldhash::fast::RandomState>::default();
         let mut places = Vec::new();
         if round.waits {
             for placed in placed.iter().rev() {
                 let date = round.rows.date(placed.row as usize);
-                let entry = counts.entry(key(date));
+                let entry = counts.entry(date.map(ordinal));
                 places.push(entry.index() as u32);
                 entry.or_insert((date, 0)).1 += 1;
             }
         }
-        let open = |(key, ((arrival, time), count))| {
-            let date = waiting.remove(&key).unwrap_or(Date { arrival, time, ..Date::default() });
+        let open = |(key, ([arrival, time, cutoff], count)): (Key, ([f64; 3], usize))| {
+            let date = waiting.remove(&key).unwrap_or(Date { arrival, time, cutoff, ..Date::default() });
             (date, Issue::with_room(round.step, count, round.shape))
         };
         let dates = counts.into_iter().map(open).collect();
@@ -276,10 +273,10 @@ impl<'a> Desk<'a> {
         Ok(())
     }
 
-    fn close(self, waiting: &mut BTreeMap<(i64, i64), Date>) -> Answers {
+    fn close(self, waiting: &mut BTreeMap<Key, Date>) -> Answers {
         for (mut date, issue) in self.dates {
             date.issues.extend(Some(issue).filter(|issue| !issue.series.is_empty()));
-            waiting.insert(key((date.arrival, date.time)), date);
+            waiting.insert(date.key(), date);
         }
         self.answers
     }

@@ -5,10 +5,9 @@
 //! horizon, at one level or for one class, and a *segment* is one series in one lane.
 
 mod bands;
-pub(crate) mod classes;
+mod classes;
 mod issuing;
 mod learning;
-mod lineup;
 mod lot;
 mod placing;
 mod regrets;
@@ -20,6 +19,7 @@ mod stack;
 mod stored;
 mod waiting;
 
+pub use classes::sums_to_one;
 use rayon::prelude::*;
 pub use rows::{Codes, Numbers, Rows};
 pub use settings::{Aim, Settings};
@@ -36,13 +36,6 @@ use crate::spec::limits;
 pub const SEPARATOR: &str = "\u{1f}";
 /// The least squares keeps a number for each pair of experts.
 const EXPERTS: usize = 1_000;
-
-pub(crate) fn knob(at: usize, default: f64) -> f64 {
-    static KNOBS: std::sync::LazyLock<Vec<Option<f64>>> = std::sync::LazyLock::new(|| {
-        (0..30).map(|at| std::env::var(format!("K{at}")).ok().and_then(|text| text.parse().ok())).collect()
-    });
-    KNOBS[at].unwrap_or(default)
-}
 
 /// What was issued for each row of a table, in its order. NaN is null.
 #[derive(Default)]
@@ -136,7 +129,8 @@ impl Ensemble {
         rows.check(&self.settings)?;
         self.admit_experts(rows)?;
         let renumbered = self.admit_classes(rows)?;
-        let mut rows = rows.clone();
+        let classes: Vec<_> = self.classes.iter().cloned().collect();
+        let mut rows = Rows { classes: &classes, ..rows.clone() };
         for (column, values) in [&mut rows.part, &mut rows.target].into_iter().zip(&renumbered) {
             *column = column.map(|column| Numbers { values, ..column });
         }
@@ -160,8 +154,7 @@ impl Ensemble {
             }
             if !placed.is_empty() {
                 placer.assign_lanes(self, &mut placed)?;
-                let times = placed.iter().map(|placed| rows.time.values[placed.row as usize]);
-                self.learn(cutoff, times.fold(f64::INFINITY, f64::min));
+                self.learn(cutoff, first_open(rows, &placed));
                 self.issue(rows, &experts, &placed, waits, &mut issued)?;
             }
         }
@@ -302,6 +295,14 @@ impl Ensemble {
             answers.shares.into_iter().for_each(|(series, shares)| kept[series] = shares);
         }
     }
+}
+
+/// The earliest time that is being forecast. Rows with no cutoff may be series that end at different
+/// times, and each of them comes after all of its own labels.
+fn first_open(rows: &Rows, placed: &[Placed]) -> f64 {
+    let firsts =
+        placed.chunk_by(|a, b| a.series == b.series).map(|run| rows.time.values[run[0].row as usize]);
+    firsts.fold(f64::NAN, if rows.cutoff.is_some() { f64::min } else { f64::max })
 }
 
 /// An integer that sorts as `value` does.

@@ -43,7 +43,11 @@ pub fn learn(sums: &mut [f64], forecasts: &[f64], blend: f64, pull: f64) {
     sums[0] = largest;
 }
 
-pub fn merge(sums: &mut [f64], other: &[f64]) {
-    sums[0] = sums[0].max(other[0]);
-    super::add(&mut sums[1..], &other[1..]);
+/// Adds other rows, each of which counts for `share` of one.
+pub fn merge(sums: &mut [f64], other: &[f64], share: f64) {
+    sums[0] = sums[0].max(share * share * other[0]);
+    for (pair, other) in sums[1..].chunks_exact_mut(2).zip(other[1..].chunks_exact(2)) {
+        pair[0] += share * other[0];
+        pair[1] += share * share * other[1];
+    }
 }

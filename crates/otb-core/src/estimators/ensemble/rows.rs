@@ -70,10 +70,13 @@ impl Rows<'_> {
         self.part.map_or(0.0, |part| part.values[row])
     }
 
-    /// The arrival and the time of a row's label.
+    /// What tells a series' labels apart: their arrival, their time, and for classes their cutoff. A class
+    /// such as "increase" is measured from the cutoff.
     #[inline(always)]
-    pub(super) fn date(&self, row: usize) -> (f64, f64) {
-        (self.arrival.unwrap_or(self.time).values[row], self.time.values[row])
+    pub(super) fn date(&self, row: usize) -> [f64; 3] {
+        let cutoff =
+            self.cutoff.filter(|_| !self.classes.is_empty()).map_or(0.0, |cutoff| cutoff.values[row]);
+        [self.arrival.unwrap_or(self.time).values[row], self.time.values[row], cutoff]
     }
 
     pub(super) fn series_name(&self, row: usize) -> String {

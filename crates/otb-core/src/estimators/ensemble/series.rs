@@ -65,9 +65,6 @@ record! {
         6 last_label: (optional f64),
         7 last_cutoff: (optional f64),
         8 misses: (required Misses),
-        /// How far moving to the plain mean would have paid, and how far it would have moved.
-        9 paid: f64,
-        10 offered: f64,
     }
 }
 

@@ -2,13 +2,20 @@
 
 use super::bands::{Bands, Outcomes};
 use super::series::Series;
-use super::settings::{Aim, Loss, Settings};
+use super::settings::{Aim, Settings};
 use super::stack::Stack;
-use super::{add, knob, regrets};
+use super::{add, regrets};
 use crate::format::records::record;
 
-/// The blends that are blended: by merit, by least squares, the segment's ML-Poly and the table's.
-pub const MEMBERS: usize = 4;
+/// The blends that are blended: by merit, by least squares, and ML-Poly.
+pub const MEMBERS: usize = 3;
+/// The members' prior shares, and the part of their pull that never fades. A segment's own ML-Poly has
+/// few rows, but that of quantiles has the whole table's.
+const POINT_PRIOR: [f64; MEMBERS] = [0.45, 0.45, 0.1];
+const QUANTILE_PRIOR: [f64; MEMBERS] = [1.0 / 3.0; MEMBERS];
+const LASTING: f64 = 0.1;
+/// A quantile learns from the levels within this distance, and more from the nearer ones.
+const NEIGHBOURHOOD: f64 = 0.25;
 /// The rows after which the table's standing, and a series' own, count by half.
 const STANDING_ROWS: f64 = 20.0;
 const TILT_ROWS: f64 = 10.0;
@@ -22,15 +29,13 @@ record! {
         1 merit: [f64],
         2 experts: (required Stack),
         3 members: (required Stack),
-        /// The sums of the table's ML-Poly.
-        4 regrets: [f64],
         /// For each expert: how many more times it was right than wrong when it seemed absurd.
-        5 vindications: [f64],
+        4 vindications: [f64],
         /// The sum of `Misses::log_ratio` over the series that have one, and their number.
-        6 log_ratios: f64,
-        7 measured: f64,
+        5 log_ratios: f64,
+        6 measured: f64,
         /// One for each lane up to the last that has had a label.
-        8 trust: [Trust],
+        7 trust: [Trust],
     }
 }
 
@@ -44,6 +49,7 @@ record! {
         /// The steps that labels took, and the number of labels.
         4 waited: f64,
         5 labels: f64,
+        /// The sums of ML-Poly over all series, for quantiles.
         6 regrets: [f64],
     }
 }
@@ -73,7 +79,7 @@ impl Sums {
     pub fn grow(&mut self, experts: usize) {
         self.merit.resize(3 * experts, 0.0);
         self.experts.grow(experts);
-        self.regrets.resize(regrets::width(experts), 0.0);
+        self.trust.iter_mut().for_each(|trust| trust.regrets.resize(regrets::width(experts), 0.0));
         self.vindications.resize(experts, 0.0);
     }
 
@@ -81,14 +87,17 @@ impl Sums {
         self.merit.len() == 3 * experts
             && self.experts.has_size(experts)
             && self.members.has_size(MEMBERS)
-            && self.regrets.len() == regrets::width(experts)
+            && self.trust.iter().all(|trust| trust.regrets.len() == regrets::width(experts))
             && self.vindications.len() == experts
     }
 
     #[inline(always)]
     pub fn trust_in(&mut self, lane: usize) -> &mut Trust {
         if self.trust.len() <= lane {
-            self.trust.resize(lane + 1, Trust { regrets: vec![0.0; self.regrets.len()], ..Trust::default() });
+            self.trust.resize(
+                lane + 1,
+                Trust { regrets: vec![0.0; regrets::width(self.vindications.len())], ..Trust::default() },
+            );
         }
         &mut self.trust[lane]
     }
@@ -97,7 +106,6 @@ impl Sums {
         add(&mut self.merit, &other.merit);
         self.experts.merge(&other.experts);
         self.members.merge(&other.members);
-        regrets::merge(&mut self.regrets, &other.regrets);
         add(&mut self.vindications, &other.vindications);
         self.log_ratios += other.log_ratios;
         self.measured += other.measured;
@@ -108,7 +116,7 @@ impl Sums {
             trust.offers += other.offers;
             trust.waited += other.waited;
             trust.labels += other.labels;
-            regrets::merge(&mut trust.regrets, &other.regrets);
+            regrets::merge(&mut trust.regrets, &other.regrets, 1.0);
         }
     }
 
@@ -168,6 +176,17 @@ impl Shared {
         }
     }
 
+    fn regrets_by_level(&self) -> Vec<(f64, Vec<f64>)> {
+        let mut levels: Vec<(f64, Vec<f64>)> = Vec::new();
+        for (lane, trust) in self.lanes.iter().zip(&self.sums.trust) {
+            match levels.iter_mut().find(|(level, _)| *level == lane.part) {
+                Some((_, sums)) => regrets::merge(sums, &trust.regrets, 1.0),
+                None => levels.push((lane.part, trust.regrets.clone())),
+            }
+        }
+        levels
+    }
+
     pub fn plan(&mut self, settings: &Settings) -> Plan {
         let sums = &self.sums;
         let active: Vec<_> = (0..self.idle.len()).filter(|&expert| self.idle[expert] < RETIRED).collect();
@@ -179,38 +198,36 @@ impl Shared {
         let floor = even * if settings.aim == Aim::Class { 0.02 } else { 0.3 };
         stacked.iter_mut().for_each(|weight| *weight += floor);
 
-        let rest = (1.0 - knob(0, 0.1) - knob(1, 0.0)) / 2.0;
-        let prior = [rest, rest, knob(0, 0.1), knob(1, 0.0)];
-        let members = sums.members.weights(&[0, 1, 2, 3], &prior, knob(2, 0.1));
-        let parts: Vec<f64> = self.lanes.iter().map(|l| l.part).collect();
-        let hs: Vec<f64> = self.lanes.iter().map(|l| l.horizon).collect();
+        let is_quantile = settings.aim == Aim::Quantile;
+        let members = sums.members.weights(
+            &[0, 1, 2],
+            if is_quantile { &QUANTILE_PRIOR } else { &POINT_PRIOR },
+            LASTING,
+        );
+        let levels = if is_quantile { self.regrets_by_level() } else { Vec::new() };
         let lane_plan = |(at, lane): (usize, &mut Lane)| LanePlan {
-            loss: settings.loss(lane.part),
-            trust: sums.trust.get(at).map_or(0.0, |trust| trust.share(settings.aim)) * knob(8, 1.0),
+            trust: sums.trust.get(at).map_or(0.0, |trust| trust.share(settings.aim)),
             radii: lane.bands.radii(&settings.levels),
-            regrets: {
-                let mut r = vec![0.0; sums.regrets.len()];
-                for (o, t) in sums.trust.iter().enumerate() {
-                    let m = knob(3, 0.0);
-                    if m == 0.0
-                        || (m == 1.0 && parts[o] == lane.part)
-                        || o == at
-                        || (m == 3.0 && (parts[o] - lane.part).abs() < 0.16)
-                        || (m == 4.0 && hs[o] == lane.horizon)
-                    {
-                        regrets::merge(&mut r, &t.regrets);
-                    }
+            regrets: is_quantile.then(|| {
+                let mut near = vec![0.0; regrets::width(stacked.len())];
+                for (level, sums) in &levels {
+                    regrets::merge(
+                        &mut near,
+                        sums,
+                        (1.0 - (level - lane.part).abs() / NEIGHBOURHOOD).max(0.0),
+                    );
                 }
-                r
-            },
+                near
+            }),
         };
+        let lanes = self.lanes.iter_mut().enumerate().map(lane_plan).collect();
         Plan {
             standings: sums.merit.chunks_exact(3).map(standing).collect(),
             stacked,
             members: std::array::from_fn(|member| members[member]),
             excused: sums.vindications.iter().map(|&balance| balance > 0.0).collect(),
             common_log_ratio: sums.common_log_ratio(),
-            lanes: self.lanes.iter_mut().enumerate().map(lane_plan).collect(),
+            lanes,
         }
     }
 }
@@ -222,10 +239,10 @@ fn standing(merit: &[f64]) -> (f64, f64) {
 }
 
 pub struct LanePlan {
-    pub loss: Loss,
     pub trust: f64,
     pub radii: Vec<f64>,
-    pub regrets: Vec<f64>,
+    /// The sums of ML-Poly, where they are the table's and not the segment's.
+    pub regrets: Option<Vec<f64>>,
 }
 
 /// All that one cutoff's rows take from the other series.
@@ -245,8 +262,7 @@ impl Plan {
         let own = series.merit.chunks_exact(3).map(standing);
         for (expert, (&(table, table_rows), (own, rows))) in self.standings.iter().zip(own).enumerate() {
             let common = table * table_rows / (table_rows + STANDING_ROWS);
-            by_merit[expert] =
-                libm::exp(-knob(4, 2.0) * (common + (own - common) * rows / (rows + STANDING_ROWS)));
+            by_merit[expert] = libm::exp(-2.0 * (common + (own - common) * rows / (rows + STANDING_ROWS)));
             stacked[expert] = self.stacked[expert] * libm::exp((table - own) * rows / (rows + TILT_ROWS));
         }
     }

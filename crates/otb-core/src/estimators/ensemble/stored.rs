@@ -4,7 +4,7 @@ use prost::Message;
 use serde::{Deserialize, Serialize};
 
 use super::bands::{Bands, BandsRecord};
-use super::lot::{LOT, Lot, key};
+use super::lot::{LOT, Lot};
 use super::series::Series;
 use super::shared::{Lane, Shared, Sums};
 use super::waiting::Date;
@@ -57,7 +57,7 @@ fn decode<R: Message + Default>(bytes: &[u8]) -> Result<R> {
 }
 
 impl Ensemble {
-    pub fn to_bytes(&self) -> Vec<u8> {
+    pub fn to_bytes(&self) -> Result<Vec<u8>> {
         let arguments = Arguments { settings: self.settings.clone(), notes: self.notes.clone() };
         let lane =
             |lane: &Lane| LaneRecord { horizon: lane.horizon, part: lane.part, bands: lane.bands.record() };
@@ -89,8 +89,8 @@ impl Ensemble {
             series.extend(SeriesRecord { names: Vec::new(), lots: vec![lot] }.encode_to_vec());
         }
         writer.write_encoded(&series);
-        writer.finish();
-        bytes
+        writer.finish()?;
+        Ok(bytes)
     }
 
     /// Whether `bytes` is an ensemble's model, and not another estimator's.
@@ -115,7 +115,7 @@ impl Ensemble {
         let lanes = shared.lanes.into_iter().map(lane).collect::<Option<_>>().ok_or(INCONSISTENT)?;
         let lot = |lot: LotRecord| Lot {
             series: lot.series,
-            dates: lot.dates.into_iter().map(|date| (key((date.arrival, date.time)), date)).collect(),
+            dates: lot.dates.into_iter().map(|date| (date.key(), date)).collect(),
         };
         let ensemble = Self {
             experts: description.inputs.into_iter().map(|column| column.name).collect(),

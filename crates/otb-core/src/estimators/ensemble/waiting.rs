@@ -17,23 +17,21 @@ pub struct Ticket {
     pub offset: f64,
     pub forecast: f64,
     pub median: f64,
-    pub unhedged: f64,
 }
 
 impl Ticket {
-    const WIDTH: usize = 6 + MEMBERS;
+    const WIDTH: usize = 5 + MEMBERS;
 
     #[inline(always)]
     fn numbers(&self) -> [f64; Self::WIDTH] {
-        let [a, b, c, d] = self.members;
-        [self.weight, a, b, c, d, self.blend, self.offset, self.forecast, self.median, self.unhedged]
+        let [a, b, c] = self.members;
+        [self.weight, a, b, c, self.blend, self.offset, self.forecast, self.median]
     }
 
     #[inline(always)]
     fn read(numbers: &[f64]) -> Self {
-        let [weight, a, b, c, d, blend, offset, forecast, median, unhedged] =
-            std::array::from_fn(|at| numbers[at]);
-        Self { weight, members: [a, b, c, d], blend, offset, forecast, median, unhedged }
+        let [weight, a, b, c, blend, offset, forecast, median] = std::array::from_fn(|at| numbers[at]);
+        Self { weight, members: [a, b, c], blend, offset, forecast, median }
     }
 }
 
@@ -121,10 +119,18 @@ record! {
         4 labels: [f64],
         /// The step at which its labels were first due.
         5 due: (optional u64),
+        /// For classes, whose labels may differ between cutoffs.
+        6 cutoff: f64,
     }
 }
 
+pub type Key = [i64; 3];
+
 impl Date {
+    pub fn key(&self) -> Key {
+        [self.arrival, self.time, self.cutoff].map(super::ordinal)
+    }
+
     #[inline(always)]
     pub fn label(&self, series: usize) -> f64 {
         self.labels.get(series).copied().unwrap_or(f64::NAN)

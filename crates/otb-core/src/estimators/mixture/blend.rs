@@ -240,6 +240,10 @@ impl Averaging for Blend {
         Weights::predict(task, &[(1.0, &self.shares.average(task))], rows, output, out);
     }
 
+    fn frozen_average(&self, task: &Task) -> Option<Weights> {
+        Some(self.shares.average(task))
+    }
+
     fn average_parameters(&self, task: &Task) -> Vec<f64> {
         Weights::parameters(task, &[(1.0, &self.shares.average(task))])
     }

@@ -45,6 +45,20 @@ impl Cap {
         ((self.top.0[0] + self.rest.0[0]) / self.rows.0[0].max(1.0)).sqrt()
     }
 
+    pub fn rows(&self) -> f64 {
+        self.rows.0[0]
+    }
+
+    /// The root mean square without the largest row, which may have been absurd.
+    pub fn usual(&self) -> f64 {
+        (self.rest.0[0] / (self.rows() - 1.0).max(1.0)).sqrt()
+    }
+
+    /// The largest size that is believed before the cap has had its first rows.
+    pub fn early_limit(&self) -> Option<f64> {
+        (self.rows() <= WARM_UP).then(|| MOST * self.usual())
+    }
+
     /// Counts a row of this squared size.
     #[inline(always)]
     pub fn admit<S: Simd>(&mut self, mut square: Vector<S>) -> Scaling<S> {

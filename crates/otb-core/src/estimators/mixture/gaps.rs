@@ -82,6 +82,10 @@ impl Rivals for Gaps {
         self.excursion = self.excursion.zip(other.excursion).map(|(own, other)| own.max(other));
     }
 
+    fn gaps(&self, task: &Task) -> Vec<[f64; 3]> {
+        self.experts(task).collect()
+    }
+
     fn compare(&self, task: &Task, losses: &Losses, worst_loss: &Bound, delta: f64, findings: &mut Findings) {
         let rows = losses.rows as f64;
         // The blend stands in for an absent expert, so one that was seldom there would always seem level with it.

@@ -29,6 +29,10 @@ fn loss_of(task: &Task, prediction: f64, y: f64) -> f64 {
 
 /// The blend, the best fixed convex blend, the plain mean, each expert and the median, on the usable rows.
 pub fn compare(task: &Task, table: &Table, delay: &Delay) -> Result<Vec<Contender>> {
+    if task.estimator().width() > 1 {
+        let (task, table) = super::classes::table_of_chances(task, table)?;
+        return compare(&task, &table, delay);
+    }
     let mut blend = Runner::online(task.clone()).run_all(table, delay, Output::Mean)?;
     let mut block = Block::whole(task, &Binding::new(task, table)?)?;
     let mut usable = (0..table.len()).map(|row| block.can_learn(task, row));

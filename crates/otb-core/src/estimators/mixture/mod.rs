@@ -3,6 +3,7 @@
 mod adaptive;
 mod blend;
 mod cap;
+mod classes;
 mod exponential;
 mod gaps;
 mod hindsight;
@@ -17,6 +18,7 @@ mod weights;
 
 use std::collections::BTreeMap;
 
+pub use classes::input_name;
 pub use hindsight::{Contender, compare};
 use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value};
@@ -54,6 +56,9 @@ pub struct Mixture {
     range: TargetRange,
     prior: Option<Prior>,
     smoothing: Option<f64>,
+    classes: Vec<String>,
+    /// For the blend of chances behind a pool of classes, their number.
+    outcomes: Option<usize>,
     #[serde(flatten)]
     common: Common,
 }
@@ -75,6 +80,38 @@ impl Mixture {
     /// Positive starting weights, in the experts' order.
     pub fn prior(self, weights: Vec<f64>) -> Self {
         Self { prior: Some(Prior::Listed(weights)), ..self }
+    }
+
+    /// A pool of class probabilities under log loss. Each expert then has an input for each class, in
+    /// this order and named by [`input_name`], and the target is a place in this list.
+    pub fn of_classes(self, classes: Vec<String>) -> Self {
+        Self { classes, ..self }.loss(LossName::Log)
+    }
+
+    /// The expert whose first input this is.
+    fn expert_of<'a>(&self, input: usize, name: &'a str) -> Option<&'a str> {
+        let Some(first) = self.classes.first() else { return Some(name) };
+        input
+            .is_multiple_of(self.classes.len())
+            .then(|| name.strip_suffix(&input_name("", first)).unwrap_or(name))
+    }
+
+    fn check_classes(&self) -> Result<()> {
+        require!(self.outcomes.is_none_or(|count| count > 1), "there must be two outcomes or more");
+        if self.classes.is_empty() {
+            return Ok(());
+        }
+        let distinct: crate::Names = self.classes.iter().cloned().collect();
+        require!(
+            distinct.len() == self.classes.len() && distinct.len() > 1,
+            "classes must be two or more, each given once"
+        );
+        require!(self.is_log(), "classes= goes with loss='log'; pass that");
+        require!(
+            self.method != Method::Adaptive,
+            "method='adaptive' takes medians, which do not sum to 1; use method='auto'"
+        );
+        Ok(())
     }
 
     fn is_exponential(&self) -> bool {
@@ -111,7 +148,7 @@ fn prior(task: &Task) -> Vec<f64> {
 /// The rate at which the loss is exp-concave, and the largest difference of two losses.
 fn curvature(task: &Task) -> Option<(f64, f64)> {
     match (task.loss, task.bounds()) {
-        (Loss::Binary, _) => Some((1.0, libm::log(2.0 / task.smoothing))),
+        (Loss::Binary, _) => Some((1.0, libm::log(1.0 / task.estimator().reference() / task.smoothing))),
         (Loss::Squared, Some(bounds)) => {
             let loss_range = task.loss.worst(bounds.width());
             Some((0.5 / loss_range, loss_range))
@@ -148,12 +185,33 @@ impl Estimator for Mixture {
         Inputs::Experts
     }
 
+    fn width(&self) -> usize {
+        self.classes.len().max(1)
+    }
+
+    fn classes(&self) -> &[String] {
+        &self.classes
+    }
+
+    fn reference(&self) -> f64 {
+        1.0 / self.outcomes.unwrap_or(2) as f64
+    }
+
+    fn parameter_name<'a>(&self, input: usize, name: &'a str) -> Option<&'a str> {
+        self.expert_of(input, name)
+    }
+
+    fn describe_part(&self, columns: &Columns) -> Option<std::sync::Arc<crate::Description>> {
+        classes::describe_chances(self, columns).ok()
+    }
+
     fn check_settings(&self) -> Result<()> {
         let (method, loss) = (self.method, self.loss.loss);
         if !matches!(method, Method::Auto | Method::Adaptive) {
             self.common.check_published(method, !self.is_exponential())?;
         }
         self.loss.check()?;
+        self.check_classes()?;
         require!(
             !self.is_exponential() || matches!(loss, LossName::Squared | LossName::Log),
             "method='{method}' needs an exp-concave loss, which loss='{loss}' is not; use method='auto', 'mlpoly' or 'boa'"
@@ -179,14 +237,16 @@ impl Estimator for Mixture {
     }
 
     fn bind(&self, columns: &mut Columns, arguments: &mut Map<String, Value>) -> Result<()> {
+        require!(
+            columns.inputs.len().is_multiple_of(self.width()),
+            "each expert needs an input for each class"
+        );
         if let Some(Prior::Listed(weights)) = &self.prior {
-            let (count, experts) = (weights.len(), columns.inputs.len());
+            let (count, experts) = (weights.len(), columns.inputs.len() / self.width());
             require!(count == experts, "prior has {count} weights for {experts} experts; give one each");
-            let named = columns
-                .inputs
-                .iter()
-                .zip(weights)
-                .map(|(expert, &weight)| (expert.name.clone(), weight.into()));
+            let names =
+                columns.inputs.iter().enumerate().filter_map(|(at, input)| self.expert_of(at, &input.name));
+            let named = names.zip(weights).map(|(expert, &weight)| (expert.into(), weight.into()));
             arguments.insert("prior".into(), Value::Object(named.collect()));
         }
         Ok(())
@@ -200,12 +260,19 @@ impl Estimator for Mixture {
         }
     }
 
+    fn is_steered(&self) -> bool {
+        self.method == Method::Adaptive && !self.is_log()
+    }
+
     fn needs_horizon(&self) -> Option<&'static str> {
         (self.is_log() && self.is_exponential() && self.smoothing.is_none())
-            .then_some("horizon= or smoothing=")
+            .then_some("sample_size= or smoothing=")
     }
 
     fn scoring(&self, task: &Task) -> Result<(Loss, f64)> {
+        if !self.classes.is_empty() {
+            return Ok((Loss::Probability, task.of_part()?.smoothing));
+        }
         self.check_range(task.bounds().is_some())?;
         Ok((
             self.loss.resolve(task)?,
@@ -216,12 +283,13 @@ impl Estimator for Mixture {
     fn conversions(&self) -> Conversions {
         match self.method {
             Method::Adaptive => Conversions::checkpointed::<adaptive::Adaptive>(),
+            _ if !self.classes.is_empty() => Conversions::averaged::<classes::ClassBlend>(),
             _ => Conversions::averaged::<blend::Blend>(),
         }
     }
 
     fn pooling(&self) -> Option<&'static dyn Pooling> {
-        Some(&population::MeanWeights)
+        Some(&population::SharedWeights)
     }
 
     fn summarise(&self, model: Option<&Model>, delta: f64) -> Summary {
@@ -235,7 +303,10 @@ impl Estimator for Mixture {
     }
 
     fn roll(&self, task: &Task, jobs: &mut [Job], output: Output) {
-        if task.average() == Average::All {
+        if task.average() == Average::All
+            && self.classes.is_empty()
+            && !jobs.iter().any(|job| job.wants_parameters)
+        {
             blend::roll_side_by_side(task, jobs, output);
         }
     }

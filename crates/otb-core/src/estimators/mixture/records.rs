@@ -39,6 +39,15 @@ record! {
 }
 
 record! {
+    /// The population of a pooled blend.
+    SharedWeightsRecord {
+        1 weights: [f64],
+        /// The rows that they count for beside a segment's own.
+        2 worth: f64,
+    }
+}
+
+record! {
     GapsRecord {
         1 sums: [f64],
         2 squares: [f64],
@@ -70,6 +79,20 @@ record! {
         2 earlier: [f64],
         3 cap: (optional CapRecord),
         4 trust: (optional LeaderRecord),
+        /// The most steps that a label has waited for.
+        5 waiting: u64,
+    }
+}
+
+record! {
+    WatchRecord {
+        /// The range of all labels and forecasts, and a fading mean of the forecasts' own range.
+        1 lowest: f64,
+        2 highest: f64,
+        3 spread: f64,
+        4 last_label: (optional f64),
+        /// For each expert up to the last that seemed absurd: how many more times it was right than wrong.
+        5 vindications: [f64],
     }
 }
 
@@ -79,5 +102,6 @@ record! {
         2 merit: (optional MeritRecord),
         3 members: (optional LeaderRecord),
         4 offset: (optional OffsetRecord),
+        5 watch: (optional WatchRecord),
     }
 }

@@ -91,6 +91,10 @@ impl Estimator for Gaussian {
         self.range
     }
 
+    fn samples(&self) -> bool {
+        self.method == Method::Ewa
+    }
+
     fn check_settings(&self) -> Result<()> {
         self.shared.check(&self.common, self.samples().then_some(self.method), self.samples())?;
         check_scale("noise", self.noise)?;
@@ -99,14 +103,15 @@ impl Estimator for Gaussian {
     }
 
     fn averages(&self) -> &'static [Average] {
-        averages(self.samples(), self.range.is_closed() && !self.common.weighted)
+        self.shared.averages(self.samples(), self.range.is_closed() && !self.common.weighted)
     }
 
     fn needs_horizon(&self) -> Option<&'static str> {
-        (self.samples() && self.smoothing.is_none()).then_some("horizon= or smoothing=")
+        (self.samples() && self.smoothing.is_none()).then_some("sample_size= or smoothing=")
     }
 
     fn scoring(&self, task: &Task) -> Result<(Loss, f64)> {
+        check_particles(task)?;
         self.check_needs(task.bounds().is_some())?;
         let has_reference = task.bounds().is_some() || self.is_two_point();
         Ok((

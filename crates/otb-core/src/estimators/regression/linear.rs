@@ -56,6 +56,10 @@ impl Estimator for Linear {
         self.range
     }
 
+    fn samples(&self) -> bool {
+        self.method == Method::Ewa
+    }
+
     fn check_settings(&self) -> Result<()> {
         self.shared.check(
             &self.common,
@@ -66,10 +70,11 @@ impl Estimator for Linear {
     }
 
     fn averages(&self) -> &'static [Average] {
-        averages(self.method != Method::Auto, self.range.is_closed() && !self.common.weighted)
+        self.shared.averages(self.method != Method::Auto, self.range.is_closed() && !self.common.weighted)
     }
 
     fn scoring(&self, task: &Task) -> Result<(Loss, f64)> {
+        check_particles(task)?;
         self.check_needs(task.bounds().is_some()).map(|()| (Loss::Squared, 0.0))
     }
 

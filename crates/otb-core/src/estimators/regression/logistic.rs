@@ -45,6 +45,10 @@ impl Estimator for Logistic {
         "Logistic"
     }
 
+    fn samples(&self) -> bool {
+        self.method == Method::Ewa
+    }
+
     fn check_settings(&self) -> Result<()> {
         self.shared.check(&self.common, self.samples().then_some(self.method), self.samples())?;
         check_smoothing(self.smoothing)?;
@@ -55,15 +59,18 @@ impl Estimator for Logistic {
     }
 
     fn averages(&self) -> &'static [Average] {
-        averages(self.samples(), !self.common.weighted)
+        self.shared.averages(self.samples(), !self.common.weighted)
     }
 
     fn needs_horizon(&self) -> Option<&'static str> {
-        (self.samples() && self.smoothing.is_none()).then_some("horizon= or smoothing=")
+        (self.samples() && self.smoothing.is_none()).then_some("sample_size= or smoothing=")
     }
 
     fn scoring(&self, task: &Task) -> Result<(Loss, f64)> {
-        Ok((task.binary_loss(), task.smoothing_for(self.smoothing, task.dimension())))
+        check_particles(task)?;
+        // Weighted rows have no bound for smoothing to pay for, and may count events in millions of trials.
+        let smoothing = self.smoothing.or(task.weighted.then_some(1e-12));
+        Ok((task.binary_loss(), task.smoothing_for(smoothing, task.dimension())))
     }
 
     fn conversions(&self) -> Conversions {

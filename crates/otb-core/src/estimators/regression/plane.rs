@@ -5,6 +5,7 @@ use std::ops::Deref;
 
 use super::families::{Family, Scores};
 use super::given_noise;
+use super::poisson::is_exposed;
 use super::records::PlaneRecord;
 use super::spread::{Spread, fade};
 use crate::data::rows::Rows;
@@ -257,6 +258,9 @@ impl<F: Family> Frozen for Linked<F> {
                 }
                 store_some(F::finish(task, means, most_shift), out);
             });
+            if F::IS_COUNT && is_exposed(task) {
+                out.iter_mut().zip(rows.iter()).for_each(|(mean, row)| *mean *= flat(row.x)[0]);
+            }
             return;
         }
         // Copies made while the target was still constant have no density. Only a task without

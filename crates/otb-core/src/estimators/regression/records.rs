@@ -43,6 +43,8 @@ record! {
         11 row_weight: f64,
         12 spread: (optional SpreadRecord),
         13 sharpness: [f64],
+        /// For counts: the weighted sums of the events and of the exposures.
+        14 outcomes: [f64],
     }
 }
 
@@ -97,5 +99,15 @@ record! {
         6 noise_worth: f64,
         7 typical_noise: f64,
         8 rows: f64,
+        /// The correlations of the coefficients in the first shape, by rows, and each shape's share of the
+        /// segments. Without them there are no correlations, and there is one shape.
+        9 correlations: [f64],
+        10 shares: [f64],
+        /// The mean weight of a typical segment's rows, and each column's sum of squares about its centre.
+        11 typical_weight: f64,
+        12 scatters: [f64],
+        /// The coefficients and the noise for a segment with no rows, if they are not the mean's.
+        13 newcomer: [f64],
+        14 newcomer_noise: f64,
     }
 }

@@ -38,6 +38,16 @@ impl Cholesky {
         self.inverse_pivots.iter().filter(|&&inverse| inverse > 0.0).count()
     }
 
+    /// Of the coordinates that were not left out.
+    pub fn log_determinant(&self) -> f64 {
+        -self
+            .inverse_pivots
+            .iter()
+            .filter(|&&inverse| inverse > 0.0)
+            .map(|&inverse| libm::log(inverse))
+            .sum::<f64>()
+    }
+
     pub fn solve(&self, values: &mut [f64]) {
         let rows = || self.upper.chunks_exact(self.size.max(1)).enumerate();
         for (i, row) in rows() {

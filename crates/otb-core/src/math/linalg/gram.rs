@@ -118,6 +118,14 @@ impl Gram {
         }
     }
 
+    /// The sum of the squared errors of these `coefficients`, which are for all columns but the last.
+    pub fn squared_errors(&self, coefficients: &[f64]) -> f64 {
+        let weights = || coefficients.iter().copied().chain([-1.0]).enumerate();
+        weights()
+            .map(|(i, left)| left * weights().map(|(j, right)| right * self.get(i, j)).sum::<f64>())
+            .sum()
+    }
+
     pub fn merge(&mut self, other: &Self) {
         let entries = flat_mut(self.tiles.as_flattened_mut()).iter_mut();
         entries.zip(flat(other.tiles.as_flattened())).for_each(|(entry, other)| *entry += other);

@@ -5,9 +5,11 @@
 
 mod merit;
 mod offset;
+mod watch;
 
 use self::merit::Merit;
 use self::offset::Offset;
+use self::watch::Watch;
 use super::gaps::Gaps;
 use super::lanes::{EXPERTS, weigh};
 use super::leader::{Leader, Rule};
@@ -16,6 +18,7 @@ use super::weights::{finish, row_of_those_seen};
 use super::{prior, worst_loss};
 use crate::certificate::{Bound, Findings};
 use crate::data::rows::{BLOCK_ROWS, Row, Rows};
+use crate::engine::journal::Steered;
 use crate::engine::learner::{Frozen, Learner, Purpose, State};
 use crate::math::loss::Loss;
 use crate::math::simd::*;
@@ -31,9 +34,11 @@ pub struct Adaptive {
     /// Blends ML-Poly, the median, the mean and the blend by merit.
     members: Leader,
     offset: Offset,
+    watch: Watch,
     prior: Vec<Lanes>,
-    /// The members' forecasts for the last row.
+    /// The members' forecasts for the last row, and the offset that it got.
     forecasts: Lanes,
+    applied: f64,
 }
 
 /// The two middle values, which are one if their number is odd.
@@ -119,7 +124,7 @@ impl Adaptive {
         let row = Row { x: &x, y: f64::NAN, weight: 1.0 };
         vectorized!(simd => copy.predict(simd, task, row, Output::Mean));
         let (weights, median) = copy.weights(task, &x);
-        (weights, median, copy.offset.applied())
+        (weights, median, copy.offset.trusted())
     }
 }
 
@@ -132,6 +137,7 @@ impl State for Adaptive {
             merit: Some(self.merit.store(task)),
             members: Some(self.members.store(4)),
             offset: Some(self.offset.store()),
+            watch: Some(self.watch.store()),
         }
     }
 
@@ -142,6 +148,7 @@ impl State for Adaptive {
             merit: new.merit.restored(record.merit?, task)?,
             members: new.members.restored(record.members?, 4)?,
             offset: new.offset.restored(record.offset?)?,
+            watch: new.watch.restored(record.watch)?,
             ..new
         })
     }
@@ -160,32 +167,44 @@ impl Learner for Adaptive {
             members: Leader::new(Rule::Boa, &[Lanes([0.25; 4])], task.decay()).capped(),
             offset: Offset::new(task),
             prior,
+            watch: Watch::new(task.stride()),
             forecasts: Lanes::ZERO,
+            applied: 0.0,
         }
     }
 
     #[inline(always)]
     fn predict<S: Simd>(&mut self, simd: S, task: &Task, row: Row, _: Output) -> f64 {
+        self.watch.look(simd, row.x, (!task.loss.is_binary()).then(|| self.offset.usual_error()));
+        let row = Row { x: &self.watch.forecasts()[..row.x.len()], ..row };
         // Each of these ends in a long wait for a division, and side by side the waits overlap.
         self.members.set_weights::<S, EXPERTS>(simd, &[Lanes::ZERO]);
-        self.offset.prepare(simd, task);
+        self.offset.prepare(simd);
         let by_merit = self.merit.predict(simd, &self.prior, row.x);
         let (mass, sum) = weigh::<S, EXPERTS>(simd, &self.prior, row.x);
         let by_ml_poly = self.ml_poly.predict::<S, EXPERTS>(simd, row.x)[0];
         let forecasts = [Lanes([by_ml_poly, median_of_row(simd, row.x), sum[0] / mass[0], by_merit])];
         let blended = self.members.blend::<S, EXPERTS>(simd, &forecasts)[0];
         [self.forecasts] = forecasts;
-        finish(task, self.offset.predict(simd, task, blended))
+        let forecast = self.watch.confine(blended + self.watch.openness() * self.offset.predict(simd));
+        self.applied = forecast - blended;
+        finish(task, forecast)
     }
 
     #[inline(always)]
     fn update<S: Simd>(&mut self, simd: S, task: &Task, row: Row) {
+        let row = Row { x: &self.watch.forecasts()[..row.x.len()], ..row };
         let (y, emphasis) = (splat(simd, row.y), self.emphasis(task, row));
         let blended = self.members.forecast(simd)[0];
         self.ml_poly.learn::<S, EXPERTS>(simd, task, row.x, y, splat(simd, emphasis));
         self.members.learn::<S, EXPERTS>(simd, task, &[self.forecasts], y, splat(simd, emphasis));
         self.merit.update(simd, task, row, self.forecasts.0[1]);
-        self.offset.update(simd, task, row, blended);
+        self.offset.update(simd, task, row, blended, self.watch.openness());
+        self.watch.learn(row.y, self.forecasts.0[1]);
+    }
+
+    fn steering(&mut self) -> Option<&mut dyn Steered> {
+        Some(&mut self.offset)
     }
 
     fn freeze(&self, _: &Task) -> Self {
@@ -194,6 +213,7 @@ impl Learner for Adaptive {
 
     /// The experts' weights, with the median's share given to those in the middle, and the offset.
     fn parameters(&self, task: &Task, row: Row) -> Vec<f64> {
+        let row = Row { x: self.watch.forecasts(), ..row };
         let (mut weights, share) = self.weights(task, row.x);
         let (lower, upper) = middle(&mut present(row.x));
         for middle in [lower, upper] {
@@ -201,7 +221,7 @@ impl Learner for Adaptive {
             let holders = weights.iter_mut().zip(flat(row.x)).filter(|(_, x)| **x == middle);
             holders.for_each(|(weight, _)| *weight += 0.5 * share / ties);
         }
-        weights.push(self.offset.applied());
+        weights.push(self.applied);
         weights
     }
 

@@ -2,6 +2,7 @@
 
 use crate::Task;
 use crate::data::rows::Row;
+use crate::engine::journal::{Issue, Steered};
 use crate::estimators::mixture::cap::Cap;
 use crate::estimators::mixture::lanes::EXPERTS;
 use crate::estimators::mixture::leader::{Leader, Rule};
@@ -26,9 +27,13 @@ pub struct Offset {
     /// Blends no offset with the whole of it.
     trust: Leader,
     decay: f64,
+    is_kinked: bool,
+    /// The most steps that a label has waited for, and how the next row was issued.
+    waiting: u64,
+    next: Option<Issue>,
     /// For the last forecast.
     offered: f64,
-    applied: f64,
+    trusted: f64,
 }
 
 fn is_kinked(task: &Task) -> bool {
@@ -46,14 +51,23 @@ impl Offset {
             trust: Leader::new(Rule::Boa, &[Lanes([1.0 - trusted, trusted, 0.0, 0.0])], task.decay())
                 .capped(),
             decay: libm::exp2(-1.0 / HALF_LIFE).min(task.decay()),
+            is_kinked: is_kinked(task),
+            waiting: 0,
+            next: None,
             offered: 0.0,
-            applied: 0.0,
+            trusted: 0.0,
         }
     }
 
     pub fn store(&self) -> OffsetRecord {
         let (cap, trust) = (Some(self.cap.store()), Some(self.trust.store(2)));
-        OffsetRecord { sums: self.sums.into(), earlier: self.earlier.into(), cap, trust }
+        OffsetRecord {
+            sums: self.sums.into(),
+            earlier: self.earlier.into(),
+            cap,
+            trust,
+            waiting: self.waiting,
+        }
     }
 
     pub fn restored(self, record: OffsetRecord) -> Option<Self> {
@@ -62,54 +76,56 @@ impl Offset {
             sums,
             earlier,
             cap: Cap::open(record.cap?),
+            waiting: record.waiting,
             trust: self.trust.restored(record.trust?, 2)?,
             ..self
         })
     }
 
-    /// What was added to the last forecast.
-    pub fn applied(&self) -> f64 {
-        self.applied
+    /// The part of the last offset that was trusted, before the row had its say.
+    pub fn trusted(&self) -> f64 {
+        self.trusted
     }
 
-    /// The recent mean error, or for a quantile a step towards the side that errors fall on too often.
+    /// The blend's usual error, once two have been seen.
     #[inline(always)]
-    fn on_offer(&self, task: &Task) -> f64 {
-        let [rows, weight, errors, sizes] = self.sums;
-        if weight == 0.0 {
-            return 0.0;
-        }
-        let mean = errors / weight * (rows / (rows + PRIOR_ROWS));
-        if is_kinked(task) { mean * 2.0 * sizes / weight } else { mean }
+    pub fn usual_error(&self) -> f64 {
+        self.cap.usual()
     }
 
     /// What `predict` needs, as far as that does not depend on the row.
     #[inline(always)]
-    pub fn prepare<S: Simd>(&mut self, simd: S, task: &Task) {
+    pub fn prepare<S: Simd>(&mut self, simd: S) {
         self.trust.set_weights::<S, EXPERTS>(simd, &[CHOICES]);
-        self.offered = self.on_offer(task);
+        self.offered = self.offer();
     }
 
+    /// The offset for a row that takes all of it.
     #[inline(always)]
-    pub fn predict<S: Simd>(&mut self, simd: S, task: &Task, blended: f64) -> f64 {
-        if task.loss.is_binary() {
-            return blended;
-        }
+    pub fn predict<S: Simd>(&mut self, simd: S) -> f64 {
         let choices = [Lanes::of(CHOICES.load(simd) * self.offered)];
-        self.applied = self.trust.blend::<S, EXPERTS>(simd, &choices)[0];
-        blended + self.applied
+        self.trusted = self.trust.blend::<S, EXPERTS>(simd, &choices)[0];
+        if self.waiting > 2 {
+            // The errors of overlapping horizons run in streaks, which look like evidence and are not.
+            let (rows, overlap) = (self.cap.rows(), (self.waiting - 2) as f64);
+            self.trusted *= rows / (rows + PRIOR_ROWS * overlap * overlap);
+        }
+        self.trusted
     }
 
+    /// `openness` is the share of an offset that the row takes.
     #[inline(always)]
-    pub fn update<S: Simd>(&mut self, simd: S, task: &Task, row: Row, blended: f64) {
-        if task.loss.is_binary() {
+    pub fn update<S: Simd>(&mut self, simd: S, task: &Task, row: Row, blended: f64, openness: f64) {
+        let issue = self.next.take();
+        if task.loss.is_binary() || (openness == 0.0 && row.y == blended) {
             return;
         }
-        // Labels may come late, and the side of the latest errors then flatters the offset. So a
-        // quantile's offset is judged as it stood two rows before.
-        let offered = self.offered;
-        let judged = if is_kinked(task) { self.earlier[1] } else { offered };
-        self.earlier = [offered, self.earlier[0]];
+        // Labels may come later than we are told, and the side of the latest errors then flatters the
+        // offset. So a quantile's offset is judged as it stood two rows before.
+        let assumed = if self.is_kinked { self.earlier[1] } else { self.offered };
+        let is_late = |issue: &Issue| issue.waiting > 1 || !issue.opens_step;
+        let judged = openness * issue.filter(is_late).map_or(assumed, |issue| issue.offer);
+        self.earlier = [self.offered, self.earlier[0]];
         let (choices, y) = ([Lanes::of(CHOICES.load(simd) * judged + blended)], splat(simd, row.y));
         self.trust.predict_again::<S, EXPERTS>(simd, &choices);
         self.trust.learn::<S, EXPERTS>(simd, task, &choices, y, splat(simd, row.weight));
@@ -126,5 +142,26 @@ impl Offset {
         let kept = Lanes([1.0, 1.0, signal_kept, past]).load(simd) * self.decay;
         let added = Lanes([1.0, row.weight, row.weight * signal, row.weight * error.abs()]).load(simd);
         self.sums = (faded(Lanes(self.sums).load(simd), kept) + added).to_array();
+    }
+}
+
+impl Steered for Offset {
+    /// The recent mean error, or for a quantile a step towards the side that errors fall on too often.
+    #[inline(always)]
+    fn offer(&self) -> f64 {
+        let [rows, weight, errors, sizes] = self.sums;
+        if weight == 0.0 {
+            return 0.0;
+        }
+        let mean = errors / weight * (rows / (rows + PRIOR_ROWS));
+        let offer = if self.is_kinked { mean * 2.0 * sizes / weight } else { mean };
+        self.cap.early_limit().map_or(offer, |limit| offer.min(limit).max(-limit))
+    }
+
+    fn expect(&mut self, issue: Issue) {
+        if issue.waiting > 2 {
+            self.waiting = self.waiting.max(issue.waiting as u64);
+        }
+        self.next = Some(issue);
     }
 }

@@ -35,8 +35,8 @@ impl Family for Bernoulli {
     }
 
     /// MacKay's approximation.
-    fn attenuation(variance: f64) -> f64 {
-        (1.0 + std::f64::consts::FRAC_PI_8 * variance).sqrt()
+    fn over_segments(variance: f64) -> (f64, f64) {
+        (1.0 / (1.0 + std::f64::consts::FRAC_PI_8 * variance).sqrt(), 0.0)
     }
 }
 

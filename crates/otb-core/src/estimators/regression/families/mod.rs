@@ -4,10 +4,12 @@
 //! `Ridge` for squares, or `Laplace` for any loss that is `Curved`. `Sampled` adds the paper's method.
 
 mod bernoulli;
+mod counts;
 mod normal;
 mod squares;
 
 pub use bernoulli::Bernoulli;
+pub use counts::Counts;
 pub use normal::Normal;
 pub use squares::Squares;
 
@@ -21,6 +23,9 @@ pub trait Family: Clone + Send + Sync + 'static {
     /// Whether the mean is the score itself, so that the mean of planes is a plane.
     const IS_AFFINE: bool;
 
+    /// Whether the mean is a rate, whose target may vary more than the family's law says.
+    const IS_COUNT: bool = false;
+
     /// The inverse of the link: the target's mean at each score.
     fn mean<S: Simd>(task: &Task, scores: Vector<S>) -> Vector<S>;
 
@@ -30,10 +35,10 @@ pub trait Family: Clone + Send + Sync + 'static {
     /// The largest loss of any prediction.
     fn worst_loss(task: &Task) -> Bound;
 
-    /// What divides the score of a segment that is known only up to this variance, so that the
-    /// prediction is the mean over such segments and not that of the typical one.
-    fn attenuation(_variance: f64) -> f64 {
-        1.0
+    /// A factor and a shift for the score of a segment that is known only up to this variance, so that
+    /// the prediction is the mean over such segments and not that of the typical one.
+    fn over_segments(_variance: f64) -> (f64, f64) {
+        (1.0, 0.0)
     }
 }
 
@@ -52,6 +57,15 @@ pub struct Parabola {
 
 /// A family whose loss is not a parabola in the score, and is replaced by one.
 pub trait Curved: Family {
+    /// The precision of the prior on a standardised slope.
+    const PENALTY: f64 = 1.0;
+
+    /// The prior on the score of the mean row, if it is not centred on zero. The labels have this
+    /// weighted `total` and this `weight`.
+    fn level_prior(_total: f64, _weight: f64) -> Option<Parabola> {
+        None
+    }
+
     /// The label of a row with this target and weight, and a second one if it takes two.
     fn labels(y: f64, weight: f64) -> (Label, Option<Label>);
 

@@ -6,6 +6,7 @@
 
 mod moments;
 mod newton;
+mod prior;
 mod sharpness;
 mod stored;
 
@@ -13,18 +14,22 @@ use std::marker::PhantomData;
 
 use self::moments::Moments;
 use self::newton::Problem;
+use self::prior::Prior;
 use self::sharpness::Sharpness;
 use super::families::{Curved, Label};
 use super::frame::Frame;
+use super::levels::Equations;
 use super::plane::{Linked, Plane};
+use super::poisson::is_exposed;
 use super::spread::Spread;
 use crate::certificate::Bound;
 use crate::data::rows::{Row, Rows};
 use crate::engine::conversion::schedule::Clock;
 use crate::engine::learner::{Frozen, Learner, Purpose};
+use crate::error::require;
 use crate::math::linalg::{Factor, Gram, Solved};
 use crate::math::simd::*;
-use crate::{Output, Task};
+use crate::{Output, Result, Task};
 
 pub const NEWTON_STEPS: usize = 30;
 
@@ -32,6 +37,11 @@ pub const NEWTON_STEPS: usize = 30;
 /// On separable data a few rows for each coefficient decide the fit.
 fn kept_rows(task: &Task) -> usize {
     (4 * task.dimension()).clamp(64, 512)
+}
+
+#[inline(always)]
+fn exposure(task: &Task, row: Row) -> f64 {
+    if is_exposed(task) { flat(row.x)[0] } else { 1.0 }
 }
 
 #[derive(Clone)]
@@ -48,6 +58,8 @@ pub struct Laplace<F> {
     clock: Clock,
     spread: Spread,
     sharpness: Sharpness,
+    /// For counts, the weighted sums of the events and of the exposures.
+    outcomes: [f64; 2],
     work: Work,
 }
 
@@ -67,12 +79,19 @@ impl Work {
 }
 
 impl<F: Curved> Laplace<F> {
+    /// A row counts for as many rows as its weight, but weights that are small on the whole are relative.
+    fn boost(&self, task: &Task) -> f64 {
+        let weight = self.moments.weight(task) / self.frame.row_weight;
+        if task.weighted && weight > 0.0 { (task.remembered(self.clock.rows) / weight).max(1.0) } else { 1.0 }
+    }
+
     /// Adds one outcome for the row last solved for.
     #[inline(always)]
-    fn add<S: Simd>(&mut self, simd: S, task: &Task, x: &[Lanes], label: Label) {
+    fn add<S: Simd>(&mut self, simd: S, task: &Task, x: &[Lanes], label: Label, is_far: bool) {
         let parabola = F::parabola_ahead(simd, label, self.work.solved, self.work.mean);
         self.factor.update(simd, x.len(), parabola.target, parabola.curvature);
-        if self.labels.len() < 2 * kept_rows(task) {
+        // Far from the other rows, a rate's parabola is of no use until the fit has been redone.
+        if self.labels.len() < 2 * kept_rows(task) || (F::IS_COUNT && is_far) {
             self.pool.extend_from_slice(x);
             self.labels.push(label);
         } else {
@@ -85,7 +104,7 @@ impl<F: Curved> Laplace<F> {
     fn add_second(&mut self, task: &Task, x: &[Lanes], label: Label) {
         vectorized!(simd => {
             self.solve(simd, task, x);
-            self.add(simd, task, x, label);
+            self.add(simd, task, x, label, false);
         });
     }
 
@@ -113,6 +132,7 @@ impl<F: Curved> Laplace<F> {
     fn reframe(&mut self, task: &Task, coefficients: &mut [f64]) {
         let scale = self.frame.forget(&mut self.folded);
         self.moments.scale(scale);
+        self.outcomes = self.outcomes.map(|sum| sum * scale);
         self.labels.iter_mut().for_each(|label| label.weight *= scale);
         if task.intercept() {
             let offset = self.frame.recentre(task, &self.moments.sums, &mut self.folded);
@@ -128,8 +148,10 @@ impl<F: Curved> Laplace<F> {
         let stride = task.stride();
         let mut start = self.factor.coefficients();
         self.reframe(task, &mut start);
-        let penalties;
-        (self.spread, penalties) = self.moments.tuning(task, &self.frame.origin, self.clock.rows);
+        let variances;
+        (self.spread, variances) = self.moments.tuning(task, &self.frame.origin, self.clock.rows);
+        let prior = Prior::new::<F>(task, variances, self.outcomes, self.boost(task));
+        let (penalties, with_prior) = (prior.penalties(task, 1.0), prior.added_to(task, &self.folded));
         start
             .iter_mut()
             .zip(&penalties)
@@ -141,8 +163,27 @@ impl<F: Curved> Laplace<F> {
             for row in rows.chunks_exact_mut(stride) {
                 add_scaled(simd, row, -1.0, &self.frame.origin);
             }
-            let problem = Problem::<F> { family: PhantomData, task, folded: &self.folded, rows: &rows, labels: &self.labels, penalties };
-            let (factor, point) = problem.minimise(simd, pack(&start, stride));
+            let folded = with_prior.as_ref().unwrap_or(&self.folded);
+            let mut problem = Problem::<F> { family: PhantomData, task, folded, rows: &rows, labels: &self.labels, penalties };
+            let mut start = pack(&start, stride);
+            if F::IS_COUNT {
+                // One row can throw a rate so far that Newton's method would not find its way back.
+                let mut plain = zeros(stride);
+                flat_mut(&mut plain)[task.inputs()] = prior.centre().unwrap_or(0.0);
+                start = problem.better(simd, start, plain);
+            }
+            let mut is_retuned = !prior.depends_on_fit::<F>(task);
+            let (factor, point) = loop {
+                let (factor, point) = problem.minimise(simd, start);
+                if std::mem::replace(&mut is_retuned, true) {
+                    break (factor, point);
+                }
+                let (gram, coefficients) = (problem.fold(simd, &point, &hardest), factor.coefficients());
+                let fit = Equations { gram: &gram, origin: &self.frame.origin, coefficients: &coefficients };
+                problem.penalties = prior.retuned::<F>(task, &fit, task.remembered(self.clock.rows));
+                start = point.coefficients;
+            };
+            problem.folded = &self.folded;
             self.factor = factor;
             if hardest.len() <= kept_rows(task) {
                 return;
@@ -162,6 +203,7 @@ impl<F: Curved> Learner for Laplace<F> {
     type Frozen = Linked<F>;
     type Rivals = ();
     const UNROLL: bool = true;
+    const FREEZES_EXACTLY: bool = true;
 
     fn new(task: &Task, _: Purpose) -> Self {
         let folded = Gram::new(task.inputs());
@@ -174,9 +216,9 @@ impl<F: Curved> Learner for Laplace<F> {
             pool: Vec::new(),
             labels: Vec::new(),
             clock: Clock::START,
-
             spread: Spread::boundless(task),
             sharpness: Sharpness::NONE,
+            outcomes: [0.0; 2],
             work: Work::new(task),
         }
     }
@@ -187,11 +229,20 @@ impl<F: Curved> Learner for Laplace<F> {
         if self.spread.is_passed(simd, &self.factor.row()[..row.x.len()], 1.0 / self.spread.reach) {
             return self.predict_far_row(task, row);
         }
-        F::finish(task, splat(simd, self.work.sharpened), 0.0)[0]
+        match F::IS_COUNT {
+            true if self.clock.rows == 0 => f64::NAN,
+            true => self.work.mean * exposure(task, row),
+            false => F::finish(task, splat(simd, self.work.sharpened), 0.0)[0],
+        }
     }
 
     #[inline(always)]
     fn update<S: Simd>(&mut self, simd: S, task: &Task, row: Row) {
+        // A row with no exposure says nothing of the rate.
+        let exposure = if F::IS_COUNT { exposure(task, row) } else { 1.0 };
+        if exposure == 0.0 {
+            return;
+        }
         if self.clock.rows == 0 && task.intercept() {
             flat_mut(&mut self.frame.origin)[..task.inputs()].copy_from_slice(&flat(row.x)[..task.inputs()]);
         }
@@ -200,7 +251,7 @@ impl<F: Curved> Learner for Laplace<F> {
         self.moments.add(simd, row.x, &self.frame.origin, weight);
         // A row that doubles a feature's scatter, as one does where it starts to vary, outdates the penalties.
         let is_outdated = self.spread.is_passed(simd, &self.factor.row()[..row.x.len()], weight);
-        if !is_outdated && self.clock.rows > 2 * kept_rows(task) as u64 {
+        if !F::IS_COUNT && !is_outdated && self.clock.rows > 2 * kept_rows(task) as u64 {
             let mean_weight = self.moments.weight(task) / self.clock.rows as f64;
             self.sharpness.add(
                 self.work.solved.mean,
@@ -209,8 +260,11 @@ impl<F: Curved> Learner for Laplace<F> {
                 row.weight / mean_weight.max(1.0),
             );
         }
-        let (label, second) = F::labels(row.y, weight);
-        self.add(simd, task, row.x, label);
+        if F::IS_COUNT {
+            self.outcomes = [self.outcomes[0] + weight * row.y, self.outcomes[1] + weight * exposure];
+        }
+        let (label, second) = F::labels(row.y / exposure, weight * exposure);
+        self.add(simd, task, row.x, label, is_outdated);
         if let Some(label) = second {
             self.add_second(task, row.x, label);
         }
@@ -225,6 +279,19 @@ impl<F: Curved> Learner for Laplace<F> {
 
     fn predict_as_it_stands(&self, task: &Task, rows: Rows, output: Output, out: &mut [f64]) {
         Linked::predict(task, &[(1.0, &self.freeze(task))], rows, output, out);
+    }
+
+    fn check_rows(&self, task: &Task, rows: Rows) -> Result<()> {
+        let impossible = rows.iter().find(|&row| exposure(task, row) == 0.0 && row.y > 0.0);
+        require!(
+            impossible.is_none(),
+            "a row has events but an exposure of 0; correct it, or make its exposure null"
+        );
+        Ok(())
+    }
+
+    fn parameters(&self, task: &Task, _: Row) -> Vec<f64> {
+        if self.clock.rows == 0 { Vec::new() } else { self.freeze(task).parameters(task) }
     }
 
     fn freeze(&self, task: &Task) -> Linked<F> {

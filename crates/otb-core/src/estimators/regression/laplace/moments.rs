@@ -1,11 +1,10 @@
 //! The features' weighted sums and squares, from which the penalties and the reach follow.
 
 use crate::Task;
+use crate::estimators::regression::poisson::is_exposed;
 use crate::estimators::regression::spread::{Spread, resolution};
+use crate::math::loss::Loss;
 use crate::math::simd::*;
-
-/// The prior precision of the score at the mean row. It keeps a group with one class finite.
-const LEVEL_PRECISION: f64 = 0.1;
 
 /// Measured from the learner's origin. The one's sum is the rows' total weight.
 #[derive(Clone)]
@@ -48,21 +47,25 @@ impl Moments {
         }
     }
 
-    /// The features' spread after `rows` rows, and the penalties of a unit prior on standardised slopes.
+    /// The features' spread after `rows` rows, and the penalties of a unit prior on standardised slopes, with none on the level.
     pub fn tuning(&self, task: &Task, origin: &[Lanes], rows: u64) -> (Spread, Vec<f64>) {
         let (intercept, weight) = (task.intercept(), self.weight(task));
         let rows = (rows as f64).min(1.0 / (1.0 - task.decay()));
         let mut spread = Spread::boundless(task);
-        spread.set_reach(rows, 0.0);
+        // A rate grows without limit, so it is trusted less far out.
+        spread.set_reach(rows, if matches!(task.loss, Loss::Deviance { .. }) { 1.0 } else { 0.0 });
         spread.reach *= rows / weight;
         let variance = |i: usize| {
+            if i == 0 && is_exposed(task) {
+                return f64::INFINITY;
+            }
             let (sum, squares) = (if intercept { flat(&self.sums)[i] } else { 0.0 }, flat(&self.squares)[i]);
             let (scatter, least) =
                 (squares - sum * sum / weight, resolution(squares, weight, flat(origin)[i]));
             flat_mut(&mut spread.scatters)[i] = if scatter > least { scatter } else { 4.0 * least };
             if scatter > least { scatter / weight } else { f64::INFINITY }
         };
-        let level = if intercept { LEVEL_PRECISION } else { f64::INFINITY };
+        let level = if intercept { 0.0 } else { f64::INFINITY };
         let penalties = (0..task.inputs()).map(variance).chain([level]).collect();
         (spread, penalties)
     }

@@ -21,7 +21,7 @@ pub struct Problem<'a, F> {
 
 /// A coefficient vector, with what it gives on the pool.
 pub struct Point {
-    coefficients: Vec<Lanes>,
+    pub coefficients: Vec<Lanes>,
     scores: Vec<Lanes>,
     pub surprises: Vec<Lanes>,
     objective: f64,
@@ -49,6 +49,12 @@ impl<F: Curved> Problem<'_, F> {
             objective += slopes[i] * (earlier + own - self.folded.get(self.penalties.len(), i));
         }
         Point { coefficients, scores, surprises, objective }
+    }
+
+    #[inline(always)]
+    pub fn better<S: Simd>(&self, simd: S, first: Vec<Lanes>, second: Vec<Lanes>) -> Vec<Lanes> {
+        let (first, second) = (self.evaluate(simd, first), self.evaluate(simd, second));
+        if first.objective < second.objective { first.coefficients } else { second.coefficients }
     }
 
     /// The folded sums with the parabolas of the pool's rows `chosen`, drawn at `point`.

@@ -36,6 +36,7 @@ impl<F: Curved> State for Laplace<F> {
             row_weight: self.frame.row_weight,
             spread: Some(self.spread.store(task)),
             sharpness: self.sharpness.store(),
+            outcomes: if F::IS_COUNT { self.outcomes.into() } else { Vec::new() },
         }
     }
 
@@ -65,6 +66,7 @@ impl<F: Curved> State for Laplace<F> {
                 .spread
                 .map_or(Some(Spread::boundless(task)), |spread| Spread::open(task, spread))?,
             sharpness: Sharpness::open(&record.sharpness),
+            outcomes: record.outcomes.try_into().unwrap_or_default(),
             work: Work::new(task),
         })
     }
@@ -80,8 +82,16 @@ impl<F: Curved> Poolable for Laplace<F> {
             sums: flat(&self.moments.sums).into(),
             squares: flat(&self.moments.squares).into(),
             sharpness: self.sharpness.factor,
+            outcomes: self.outcomes.map(|sum| sum * self.boost(task)),
             parabola: F::parabola_at,
         };
-        Segment::of_parabolas(task, &self.frame.origin, &self.folded, whole)
+        Segment::of_parabolas(
+            task,
+            &self.frame.origin,
+            &self.folded,
+            whole,
+            task.remembered(self.clock.rows),
+            self.boost(task),
+        )
     }
 }

@@ -4,12 +4,14 @@
 //! fitting is matrix accumulation. Between checkpoints an online run updates a square-root form.
 
 mod penalty;
+mod stderr;
 mod sums;
 mod tuning;
 pub mod windows;
 
 use std::marker::PhantomData;
 
+pub use self::stderr::standard_errors;
 pub use self::sums::Sums;
 use super::families::{Family, Scores};
 use super::frame::Frame;
@@ -19,7 +21,7 @@ use super::records::RidgeRecord;
 use super::spread::Spread;
 use crate::certificate::Bound;
 use crate::data::rows::{Row, Rows};
-use crate::engine::conversion::schedule::Clock;
+use crate::engine::conversion::schedule::{Clock, next_checkpoint};
 use crate::engine::learner::{Frozen, Learner, Purpose, State};
 use crate::estimators::gaussian::most_shift;
 use crate::estimators::regression::shifted::ShiftedRegret;
@@ -110,6 +112,11 @@ impl<F: Family> Ridge<F> {
         }
     }
 
+    #[inline(never)]
+    fn learn_rows(&mut self, task: &Task, rows: Rows) {
+        vectorized!(simd => self.learn(simd, task, rows));
+    }
+
     /// Adds a row without a tracker's help, as the first row of an online run must be.
     #[inline(never)]
     fn start(&mut self, task: &Task, row: Row) {
@@ -188,6 +195,7 @@ impl<F: Family> Learner for Ridge<F> {
     type Frozen = Linked<F>;
     type Rivals = ShiftedRegret;
     const UNROLL: bool = true;
+    const FREEZES_EXACTLY: bool = true;
 
     fn new(task: &Task, purpose: Purpose) -> Self {
         let (frame, gram) = (Frame::new(task), Gram::new(task.inputs()));
@@ -199,7 +207,7 @@ impl<F: Family> Learner for Ridge<F> {
             tracker: None,
             decay: task.decay(),
         };
-        if purpose != Purpose::Freeze {
+        if purpose == Purpose::Online || (purpose != Purpose::Freeze && task.estimator().backtests()) {
             ridge.tune(task);
         }
         ridge
@@ -258,6 +266,28 @@ impl<F: Family> Learner for Ridge<F> {
             self.accumulate(simd, task, batch, &mut scratch);
             rows = rest;
         }
+    }
+
+    /// Only the last checkpoint's tuning is ever seen, so the rows before it are merely summed.
+    fn skim(&mut self, task: &Task, rows: Rows, until: u64) {
+        let checkpoints = std::iter::successors(Some(self.clock.next), |&at| Some(next_checkpoint(task, at)));
+        let last = checkpoints.take_while(|&at| at <= until).last().unwrap_or(0);
+        let (early, late) = rows.split(last.saturating_sub(self.clock.rows));
+        if early.len() > 0 {
+            let spare = self.tracker.take();
+            self.learn_rows(task, early);
+            if self.clock.rows < last {
+                return;
+            }
+            self.tracker = spare;
+            self.tune(task);
+        }
+        self.wake(task);
+        self.learn_rows(task, late);
+    }
+
+    fn parameters(&self, task: &Task, _: Row) -> Vec<f64> {
+        if self.clock.rows == 0 { Vec::new() } else { self.freeze(task).parameters(task) }
     }
 
     fn wake(&mut self, task: &Task) {

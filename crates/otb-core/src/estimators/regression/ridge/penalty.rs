@@ -30,8 +30,16 @@ pub struct Choice {
 
 /// `free_rows` is `rows` less one if there is an intercept; `features` counts those that vary.
 #[inline(always)]
-pub fn choose<S: Simd>(simd: S, form: &Bands, rows: f64, free_rows: f64, features: f64) -> Choice {
-    let [penalties, log_penalties] = &*GRID;
+pub fn choose<S: Simd>(
+    simd: S,
+    form: &Bands,
+    rows: f64,
+    free_rows: f64,
+    features: f64,
+    given: Option<f64>,
+) -> Choice {
+    let only = given.map(|penalty| [penalty, libm::log(penalty)].map(|value| [Lanes([value; 4]); VECTORS]));
+    let [penalties, log_penalties] = only.as_ref().unwrap_or(&GRID);
     let (zero, one) = (splat(simd, 0.0), splat(simd, 1.0));
     let (mut scores, mut log_errors) = ([zero; VECTORS], [zero; VECTORS]);
     form.fits(
@@ -64,5 +72,5 @@ pub fn choose<S: Simd>(simd: S, form: &Bands, rows: f64, free_rows: f64, feature
     }
     let means = exp(Lanes([total(log_penalty)[0], total(log_error)[0], 0.0, 0.0]).load(simd) / total(mass));
     // With hardly more than one row's weight, the estimate is only known to be of the order of one.
-    Choice { penalty: means[0], error_share: means[1].min(8.0) }
+    Choice { penalty: given.unwrap_or(means[0]), error_share: means[1].min(8.0) }
 }

@@ -2,6 +2,8 @@
 
 use super::tuning::Tuning;
 use crate::Task;
+use crate::estimators::regression::given_penalty;
+use crate::estimators::regression::levels::{Equations, has_levels};
 use crate::estimators::regression::plane::Plane;
 use crate::estimators::regression::spread::{Spread, resolution};
 use crate::math::linalg::{Factor, Gram, Tridiagonal};
@@ -21,11 +23,9 @@ impl Sums<'_> {
         self.gram.get(task.inputs(), task.inputs())
     }
 
-    /// A row counts for as many rows as its weight, but weights that are small on the whole are
-    /// taken as relative.
+    /// Weights are precisions, so they do not change how many rows there are.
     pub fn rows(self, task: &Task) -> f64 {
-        let remembered = || (self.count as f64).min(1.0 / (1.0 - task.decay()));
-        if task.weighted { self.weight(task).max(remembered()) } else { self.weight(task) }
+        if task.weighted { task.remembered(self.count) } else { self.weight(task) }
     }
 
     /// The score of a row at the origin, before anything is explained.
@@ -95,13 +95,44 @@ impl Sums<'_> {
             form = Some(Tridiagonal::new(simd, correlations, task.inputs()));
         }
         tuning.choose(simd, task, form.as_ref().map(|form| &form.bands));
+        if form.is_some() && has_levels(task) && given_penalty(task).is_none() {
+            self.penalise_levels(task, &mut tuning);
+            form = None;
+        }
         (tuning, form)
+    }
+
+    /// Gives each text feature a penalty of its own, and the numbers one that the levels have not raised.
+    #[cold]
+    fn penalise_levels(self, task: &Task, tuning: &mut Tuning) {
+        let mut penalties: Vec<_> = (0..=task.inputs()).map(|i| tuning.penalty_on(task, i)).collect();
+        let coefficients = Factor::of(task.inputs(), self.gram, |i| penalties[i]).coefficients();
+        let (rows, noise) = (self.rows(task), tuning.error_share * tuning.target_scatter);
+        let is_number = |i: usize| penalties[i].is_finite();
+        let numbers: Vec<_> = task
+            .description
+            .terms()
+            .zip(0..)
+            .filter(|(term, i)| term.1.is_none() && is_number(*i))
+            .map(|(_, i)| i)
+            .collect();
+        let scatter = |i: usize| flat(&tuning.spread.scatters)[i];
+        let explained: f64 = numbers.iter().map(|&i| coefficients[i].powi(2) * scatter(i)).sum();
+        let penalty = (numbers.len() as f64 * noise / explained).min(tuning.penalty);
+        numbers.iter().for_each(|&i| penalties[i] = penalty * scatter(i));
+        let fit = Equations { gram: self.gram, origin: self.origin, coefficients: &coefficients };
+        fit.penalise(task, noise, noise * rows / tuning.weight, &mut penalties);
+        tuning.penalties = penalties;
     }
 
     /// The fit of these sums, tuned on them.
     #[inline(always)]
     pub fn solve<S: Simd>(self, simd: S, task: &Task) -> Plane {
         let ((tuning, form), mut slopes) = (self.tune(simd, task), zeros(task.stride()));
+        if !tuning.penalties.is_empty() {
+            let factor = Factor::of(task.inputs(), self.gram, |i| tuning.penalty_on(task, i));
+            return self.plane(task, &factor, &tuning.spread, tuning.noise);
+        }
         if let Some(form) = form {
             form.solve(simd, tuning.penalty, &mut slopes);
         }
@@ -133,10 +164,6 @@ impl Sums<'_> {
     pub fn squared_errors(self, task: &Task, plane: &Plane) -> f64 {
         let mut weights = plane.coefficients_at(task, self.origin);
         weights[task.inputs()] -= self.level(task);
-        weights.push(-1.0);
-        let row = |(i, weight): (usize, &f64)| {
-            weight * weights.iter().enumerate().map(|(j, other)| other * self.gram.get(i, j)).sum::<f64>()
-        };
-        weights.iter().enumerate().map(row).sum()
+        self.gram.squared_errors(&weights)
     }
 }

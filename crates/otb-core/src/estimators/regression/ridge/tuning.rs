@@ -2,11 +2,14 @@
 
 use super::penalty;
 use crate::Task;
-use crate::estimators::regression::given_noise;
 use crate::estimators::regression::plane::Plane;
 use crate::estimators::regression::spread::Spread;
+use crate::estimators::regression::{given_noise, given_penalty};
 use crate::math::linalg::Bands;
 use crate::math::simd::*;
+
+/// On the correlation matrix. It is lost in rounding unless columns are collinear, which it settles.
+const LEAST_PENALTY: f64 = 1e-12;
 
 pub struct Tuning {
     pub spread: Spread,
@@ -21,6 +24,10 @@ pub struct Tuning {
     has_features: bool,
     /// On the correlation matrix.
     pub penalty: f64,
+    /// On each coordinate of the sums themselves, where one penalty does not serve all.
+    pub penalties: Vec<f64>,
+    /// The estimated squared error on a new row, over the target's sum of squares.
+    pub error_share: f64,
     pub noise: f64,
 }
 
@@ -31,7 +38,19 @@ impl Tuning {
         let spread = Spread::boundless_about(centre);
         let (scales, has_features) = (zeros(task.stride()), task.inputs() > 0);
         let (varying, target_scatter, penalty, noise) = (0.0, 0.0, 1.0 / rows, f64::NAN);
-        Self { spread, scales, varying, target_scatter, weight, rows, has_features, penalty, noise }
+        Self {
+            spread,
+            scales,
+            varying,
+            target_scatter,
+            weight,
+            rows,
+            has_features,
+            penalty,
+            penalties: Vec::new(),
+            error_share: 0.0,
+            noise,
+        }
     }
 
     /// Whether the penalty matters to these rows.
@@ -50,21 +69,29 @@ impl Tuning {
     pub fn choose<S: Simd>(&mut self, simd: S, task: &Task, bands: Option<&Bands>) {
         let (rows, weight) = (self.rows, self.weight);
         let (mut squared_error, mut unexplained) = (0.0, 1.0);
+        let given = given_penalty(task).map(|penalty| (penalty / rows).max(LEAST_PENALTY));
+        self.penalty = given.unwrap_or(self.penalty);
         if let Some(bands) = bands {
             let free_rows = rows - f64::from(u8::from(task.intercept()));
-            let choice = penalty::choose(simd, bands, rows, free_rows, self.varying);
+            let choice = penalty::choose(simd, bands, rows, free_rows, self.varying, given);
+            self.error_share = choice.error_share;
             (self.penalty, unexplained) = (choice.penalty, choice.error_share * rows);
             squared_error = choice.error_share * self.target_scatter * (rows / weight);
         }
         self.spread.set_reach(rows.max(1.0), unexplained);
         // The scatters are sums of weights, and the reach is meant in rows.
         self.spread.reach *= if weight > 0.0 { rows / weight } else { 1.0 };
+        if given.is_some() {
+            // A penalty that was asked for gives the textbook fit, however far it is taken.
+            self.spread.reach = 1e100;
+        }
         self.noise = noise(task, rows.max(1.0), squared_error, self.target_scatter / weight);
     }
 
     /// The penalty on coordinate `i` of the sums themselves.
     pub fn penalty_on(&self, task: &Task, i: usize) -> f64 {
         match flat(&self.scales)[i] {
+            _ if i < self.penalties.len() => self.penalties[i],
             _ if i == task.inputs() && task.intercept() => 0.0,
             0.0 => f64::INFINITY,
             _ => self.penalty * flat(&self.spread.scatters)[i],

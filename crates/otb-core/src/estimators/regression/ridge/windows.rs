@@ -246,7 +246,11 @@ pub fn roll<F: Family>(task: &Task, jobs: &mut [Job], output: Output) {
         });
         let copies: Vec<_> = problems.drain(..).map(|problem| problem.share).zip(&planes).collect();
         for (job, ends) in jobs.iter_mut().zip(ends.windows(2)).filter(|(_, ends)| ends[0] < ends[1]) {
-            Linked::<F>::predict(task, &copies[ends[0]..ends[1]], job.queries, output, job.out);
+            let copies = &copies[ends[0]..ends[1]];
+            match job.wants_parameters {
+                true => job.give_parameters(&Linked::<F>::parameters(task, copies)),
+                false => Linked::<F>::predict(task, copies, job.queries, output, job.out),
+            }
             job.done = true;
         }
         planes.clear();

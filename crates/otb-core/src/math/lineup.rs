@@ -5,6 +5,26 @@ const ABSURD: f64 = 50.0;
 /// Up to this many forecasts are ranked by counting, which has no branches to mispredict.
 const FEW: usize = 16;
 
+/// An offset fades on a row whose experts are closer than this share of their usual spread.
+const CALM: f64 = 0.1;
+
+/// Whether forecasts with this range are far enough apart for one to be absurd.
+#[inline(always)]
+pub fn may_hold_absurd((lowest, highest): (f64, f64), usual_error: f64) -> bool {
+    highest - lowest > ABSURD * usual_error
+}
+
+/// The share of an offset that suits a row. Experts that suddenly agree know something, and most of all
+/// when they say zero, as on a day when a shop is shut.
+#[inline(always)]
+pub fn openness(range: (f64, f64), spread: f64, usual_spread: f64) -> f64 {
+    match range {
+        (0.0, 0.0) => 0.0,
+        _ if spread < CALM * usual_spread => spread / (CALM * usual_spread),
+        _ => 1.0,
+    }
+}
+
 #[derive(Default)]
 pub struct Lineup {
     /// The experts that are present, and their forecasts.
@@ -52,10 +72,6 @@ impl Lineup {
         lower.midpoint(upper)
     }
 
-    pub fn mean(&self) -> f64 {
-        self.values.iter().sum::<f64>() / self.values.len() as f64
-    }
-
     pub fn mean_distance(&self, from: f64) -> f64 {
         self.values.iter().map(|value| (value - from).abs()).sum::<f64>() / self.values.len() as f64
     }
@@ -64,7 +80,7 @@ impl Lineup {
     /// split evenly, the last label decides which half is sane.
     #[inline(always)]
     pub fn sane_range(&mut self, usual_error: f64, last_label: Option<f64>) -> Option<(f64, f64)> {
-        if self.highest() - self.lowest() <= ABSURD * usual_error {
+        if !may_hold_absurd((self.lowest(), self.highest()), usual_error) {
             return None;
         }
         let (lower, upper) = self.middle();

@@ -1,0 +1,51 @@
+//! A model that is kept only to predict. Most need just their weights or coefficients for that.
+
+use std::sync::Arc;
+
+use crate::engine::model::predict_in_blocks;
+use crate::engine::pooling::Predictor;
+use crate::{Description, Model, Output, Result, Table, Task};
+
+pub struct Server(Kept);
+
+enum Kept {
+    Fixed(Arc<Task>, Box<dyn Predictor>),
+    Whole(Box<Model>),
+}
+
+impl Server {
+    /// It shares what it can with `like`, the server of a neighbouring model.
+    pub fn new(model: Model, like: Option<&Self>) -> Self {
+        let shrunk = model.population().and_then(|population| population.shrink(&model));
+        let own =
+            || Some((model.task.clone(), model.fit.fixed(&model.task).filter(|_| model.fit.rows() > 0)?));
+        let Some((task, predictor)) = shrunk.map(|shrunk| (shrunk.task, shrunk.predictor)).or_else(own)
+        else {
+            return Self(Kept::Whole(Box::new(model)));
+        };
+        let task = match like {
+            Some(Self(Kept::Fixed(shared, _))) if shared.is_same(&task) => Arc::clone(shared),
+            _ => Arc::new(task),
+        };
+        Self(Kept::Fixed(task, predictor))
+    }
+
+    pub fn description(&self) -> &Description {
+        match &self.0 {
+            Kept::Fixed(task, _) => &task.description,
+            Kept::Whole(model) => &model.task.description,
+        }
+    }
+
+    /// As [`Model::predict_rows`].
+    pub fn predict_rows(&self, table: &Table, first: usize, output: Output, out: &mut [f64]) -> Result<()> {
+        match &self.0 {
+            Kept::Fixed(task, predictor) => {
+                predict_in_blocks(task, table, first, output, out, |rows, out| {
+                    predictor.evaluate(task, rows, output, out)
+                })
+            }
+            Kept::Whole(model) => model.predict_rows(table, first, output, out),
+        }
+    }
+}

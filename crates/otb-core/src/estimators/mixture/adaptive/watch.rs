@@ -1,0 +1,114 @@
+//! What is ordinary for a series: its range, its experts' spread, and which forecasts are absurd.
+
+use crate::estimators::mixture::records::WatchRecord;
+use crate::math::lineup::{Lineup, may_hold_absurd, openness};
+use crate::math::simd::*;
+
+/// The usual spread moves this far towards each row's.
+const FOLLOW: f64 = 0.05;
+
+#[derive(Clone)]
+pub struct Watch {
+    seen: WatchRecord,
+    /// The last row's forecasts without the absurd ones, their range, and those that seemed absurd.
+    x: Vec<Lanes>,
+    row_range: (f64, f64),
+    outliers: Vec<(usize, f64)>,
+}
+
+impl Watch {
+    pub fn new(stride: usize) -> Self {
+        let seen =
+            WatchRecord { lowest: f64::INFINITY, highest: f64::NEG_INFINITY, ..WatchRecord::default() };
+        Self { seen, x: zeros(stride), row_range: (0.0, 0.0), outliers: Vec::new() }
+    }
+
+    pub fn store(&self) -> WatchRecord {
+        self.seen.clone()
+    }
+
+    /// A model with no record has seen labels of an unknown range.
+    pub fn restored(self, record: Option<WatchRecord>) -> Option<Self> {
+        let unknown =
+            || WatchRecord { lowest: f64::NEG_INFINITY, highest: f64::INFINITY, ..WatchRecord::default() };
+        let seen = record.unwrap_or_else(unknown);
+        (seen.vindications.len() <= 4 * self.x.len()).then_some(Self { seen, ..self })
+    }
+
+    pub fn forecasts(&self) -> &[Lanes] {
+        &self.x
+    }
+
+    #[inline(always)]
+    fn measure<S: Simd>(&mut self, simd: S) {
+        let bottom = splat(simd, f64::NEG_INFINITY);
+        let (mut negated, mut highest) = (bottom, bottom);
+        for x in &self.x {
+            let x = x.load(simd);
+            negated = negated.max(x.simd_eq(x).select(-x, bottom));
+            highest = highest.max(x.simd_eq(x).select(x, bottom));
+        }
+        self.row_range = (-largest(negated)[0], largest(highest)[0]);
+    }
+
+    /// Takes a row's forecasts. Without a usual error, none is absurd.
+    #[inline(always)]
+    pub fn look<S: Simd>(&mut self, simd: S, x: &[Lanes], usual_error: Option<f64>) {
+        self.x.iter_mut().zip(x).for_each(|(own, x)| *own = *x);
+        self.outliers.clear();
+        self.measure(simd);
+        if let Some(usual_error) = usual_error.filter(|&usual| may_hold_absurd(self.row_range, usual)) {
+            self.screen(usual_error);
+            self.measure(simd);
+        }
+    }
+
+    #[cold]
+    fn screen(&mut self, usual_error: f64) {
+        let mut lineup = Lineup::default();
+        lineup.fill(flat(&self.x));
+        let Some((lo, hi)) = lineup.sane_range(usual_error, self.seen.last_label) else { return };
+        for (&expert, &forecast) in lineup.experts.iter().zip(&lineup.values) {
+            if forecast < lo || forecast > hi {
+                self.outliers.push((expert, forecast));
+                if self.seen.vindications.get(expert).is_none_or(|&balance| balance <= 0.0) {
+                    self.x[expert / 4].0[expert % 4] = f64::NAN;
+                }
+            }
+        }
+    }
+
+    /// The share of an offset that the last row takes.
+    #[inline(always)]
+    pub fn openness(&self) -> f64 {
+        openness(self.row_range, self.row_range.1 - self.row_range.0, self.seen.spread)
+    }
+
+    /// Keeps a forecast within the range of all labels and forecasts so far. NaN stays.
+    #[inline(always)]
+    pub fn confine(&self, forecast: f64) -> f64 {
+        let (lowest, highest) =
+            (self.seen.lowest.min(self.row_range.0), self.seen.highest.max(self.row_range.1));
+        if forecast < lowest {
+            lowest
+        } else if forecast > highest {
+            highest
+        } else {
+            forecast
+        }
+    }
+
+    #[inline(always)]
+    pub fn learn(&mut self, label: f64, median: f64) {
+        let (seen, (lowest, highest)) = (&mut self.seen, self.row_range);
+        seen.lowest = seen.lowest.min(lowest).min(label);
+        seen.highest = seen.highest.max(highest).max(label);
+        seen.spread += FOLLOW * (highest - lowest - seen.spread);
+        seen.last_label = Some(label);
+        for &(expert, forecast) in &self.outliers {
+            seen.vindications.resize(seen.vindications.len().max(expert + 1), 0.0);
+            seen.vindications[expert] +=
+                if (label - forecast).abs() < (label - median).abs() { 1.0 } else { -1.0 };
+        }
+    }
+}

@@ -1,0 +1,71 @@
+"""Generated tables of forecasts: wide ones, and a hub's long ones."""
+
+from datetime import date
+
+import numpy as np
+import polars as pl
+from scipy.stats import norm
+
+EXPERTS = ["a", "b", "c", "d"]
+LEVELS = [0.05, 0.25, 0.5, 0.75, 0.95]
+CLASSES = ["down", "flat", "up"]
+HUB = {"series": "location", "time": "date", "cutoff": "round", "target": "observed"}
+
+
+def arrays(cutoffs, series, horizons, seed=0):
+    """Forecasts by cutoff, series, horizon and expert, and labels by time and series."""
+    rng = np.random.default_rng(seed)
+    sizes = np.geomspace(1, 1000, series)
+    means = 20 + np.sin(np.arange(cutoffs + horizons)[:, None] / 3 + np.arange(series))
+    labels = means + 0.5 * rng.normal(size=means.shape)
+    ahead = np.stack([means[step + 1 : cutoffs + step + 1] for step in range(horizons)], 2)
+    errors = 0.3 + rng.normal(size=(*ahead.shape, 4)) * [0.3, 0.6, 1, 2]
+    return (ahead[..., None] + errors) * sizes[:, None, None], labels * sizes
+
+
+def wide(cutoffs=30, series=8, horizons=3, seed=0):
+    forecasts, labels = arrays(cutoffs, series, horizons, seed)
+    cutoff, key, step = np.indices(forecasts.shape[:3]).reshape(3, -1)
+    columns = {"unique_id": np.char.add("s", key.astype(str)), "cutoff": cutoff, "ds": cutoff + step + 1}
+    experts = dict(zip(EXPERTS, forecasts.reshape(-1, 4).T, strict=True))
+    return pl.DataFrame(columns | {"y": labels[cutoff + step + 1, key]} | experts)
+
+
+def dated(table):
+    return table.with_columns(
+        (date(2024, 1, 1) + pl.duration(days=name)).alias(name) for name in ("cutoff", "ds")
+    )
+
+
+def _long(table, output_type):
+    rows = dated(table.with_columns(pl.col("ds") - 1)).rename(
+        {"cutoff": "round", "ds": "date", "y": "observed"}
+    )
+    rows = rows.with_columns(
+        location=pl.col("unique_id").str.replace("s", "0"), output_type=pl.lit(output_type)
+    )
+    index = ["location", "round", "date", "output_type", "output_type_id", "observed"]
+    return rows.unpivot(EXPERTS, index=index, variable_name="model_id")
+
+
+def hub_quantiles(**options):
+    """Horizons start at 0. Levels are text, and the last team gives only three of them."""
+    table = wide(**options).join(pl.DataFrame({"level": LEVELS, "z": norm.ppf(LEVELS)}), how="cross")
+    width = pl.mean("y").over("unique_id") / 30 * pl.col("z")
+    table = table.with_columns(pl.col(EXPERTS) + width, output_type_id=pl.col("level").cast(pl.String))
+    return _long(table, "quantile").filter(
+        (pl.col("model_id") != "d") | pl.col("output_type_id").str.contains(r"\.[257]")
+    )
+
+
+def hub_classes(**options):
+    """Probabilities to two decimals, some of them zero."""
+    table = wide(**options).with_columns(pl.col("y", *EXPERTS) / pl.mean("y").over("unique_id") * 20 - 20)
+    edges = pl.DataFrame({"output_type_id": CLASSES, "lo": [-99.0, -0.5, 0.5], "hi": [-0.5, 0.5, 99.0]})
+    table = table.join(edges, how="cross")
+    chances = {
+        name: (norm.cdf(table["hi"], table[name], 0.6) - norm.cdf(table["lo"], table[name], 0.6)).round(2)
+        for name in EXPERTS
+    }
+    label = pl.col("y").cut([-0.5, 0.5], labels=CLASSES).cast(pl.String)
+    return _long(table.with_columns(label, **chances), "pmf")
