@@ -9,7 +9,7 @@ from pathlib import Path
 
 import polars as pl
 
-from benches.workloads import BOUNDS, markdown, names, table
+from benches.workloads import BOUNDS, forecast_table, markdown, names, table
 
 _FILE_ROWS = 1_000_000
 
@@ -32,7 +32,7 @@ def _run(*arguments: object) -> str:
     return subprocess.check_output(measured, text=True).strip()
 
 
-def main() -> None:
+def fits() -> None:
     records = []
     for rows, segments, group_rows in [
         (2_000_000, 500, None),
@@ -73,6 +73,39 @@ def main() -> None:
     print(markdown(records))
 
 
+def backtests() -> None:
+    records = []
+    for rows in (1_000_000, 15_000_000):
+        with tempfile.TemporaryDirectory() as scratch:
+            _write(data := Path(scratch, "data"), rows, 500)
+            flags = [
+                "--target",
+                "y",
+                "--experts",
+                *names(8),
+                "--by",
+                "g",
+                "-o",
+                Path(scratch, "tested.parquet"),
+            ]
+            records.append({"Rows": f"{rows:,}", "`otb backtest`": _run("backtest", "mixture", data, *flags)})
+    print(markdown(records))
+
+
+def blends() -> None:
+    records = []
+    for series, cutoffs in ((100_000, 24), (10_000, 24), (10_000, 240)):
+        with tempfile.TemporaryDirectory() as scratch:
+            (data := Path(scratch, "data")).mkdir()
+            for cutoff in range(cutoffs):
+                forecast_table(series, 12, range(cutoff, cutoff + 1), 8).write_parquet(
+                    data / f"{cutoff}.parquet"
+                )
+            measured = _run("blend", data, "--level", 80, 95, "-o", Path(scratch, "forecast.parquet"))
+            records.append({"Series": f"{series:,}", "Cutoffs": cutoffs, "`otb blend`": measured})
+    print(markdown(records))
+
+
 if __name__ == "__main__":
     if sys.argv[1:]:
         start = time.perf_counter()
@@ -82,4 +115,5 @@ if __name__ == "__main__":
         )
         print(f"{time.perf_counter() - start:.1f} s, {peak:,.0f} MB")
     else:
-        main()
+        for measure in (fits, backtests, blends):
+            measure()

@@ -179,6 +179,12 @@ def fitting(frame: pl.DataFrame, test: pl.DataFrame, columns: int, groups: int) 
             )
         )
     yield Contest(ours, ridges)
+    quick = otb.Linear("y", inputs, backtest=False).fit()
+    for order, rows in {"": frame, ", sorted": frame.sort("g", maintain_order=True)}.items():
+        if ds and frame.height > groups * (columns + 1):
+            theirs = agg(rows, ds.lin_reg(*inputs, target="y", add_bias=True, l2_reg=1.0))
+            name = f"`Linear(backtest=False).fit()`, {groups:,} groups{order}"
+            yield Contest(Entrant(name, agg(rows, quick)), [Entrant(f"polars-ds `lin_reg`{order}", theirs)])
     some = frame.filter(sampled)
     loop = Entrant(
         "a loop of `RidgeCV`",
@@ -216,5 +222,14 @@ def rolling(frame: pl.DataFrame, columns: int) -> Iterator[Contest]:
         theirs = pl.col("y").least_squares.rolling_ols(*inputs, window_size=252, add_intercept=True)
         peers.append(Entrant("polars-ols `rolling_ols`", select(frame, theirs)))
     yield Contest(ours(252, "last"), peers)
+    plain = otb.Linear("y", inputs, penalty=0)
+    for rows in (frame.head(30_000), frame) if ds else ():
+        theirs = select(rows, ds.rolling_lin_reg(*inputs, target="y", window_size=252, add_bias=True))
+        for name, verb in {
+            "rolling(252)": otb.Linear("y", inputs).rolling(252),
+            "path(window_size=252)": plain.path(window_size=252),
+        }.items():
+            entrant = Entrant(f"`Linear.{name}`, {rows.height:,} rows", select(rows, verb))
+            yield Contest(entrant, [Entrant("polars-ds `rolling_lin_reg`", theirs)])
     for average in ("last", "checkpoints"):
         yield Contest(ours(2000, average), [ours(60, average)])

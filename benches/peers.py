@@ -7,7 +7,7 @@ import sys
 from collections.abc import Iterator
 from functools import cache
 
-from benches import contests, files, scaling, segments
+from benches import contests, ensemble, files, scaling, segments
 from benches.entrants import Contest, Entrant
 from benches.workloads import markdown, table, timed
 
@@ -35,6 +35,8 @@ def all_contests(columns: int, words: list[str]) -> Iterator[Contest]:
     yield from contests.rolling(frame, columns)
     yield from segments.small(columns)
     yield from segments.pooling(columns)
+    yield from segments.counts(columns)
+    yield from ensemble.contests(columns)
     if not words or any(word.startswith("otb") for word in words):
         yield from files.reading(columns)
 
@@ -58,13 +60,14 @@ def main(words: list[str]) -> None:
             )
     print(markdown(records))
     if not words:
-        print(f"\n{scaling.report()}")
+        print(f"\n{scaling.report()}\n\n{ensemble.growth()}")
     installed = {each.name.replace("_", "-"): each.version for each in importlib.metadata.distributions()}
     peers = (
         "polars",
         "polars-online",
         "polars-ols",
         "polars-ds",
+        "gpboost",
         "numba",
         "river",
         "scikit-learn",

@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Iterator
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 import polars as pl
@@ -58,6 +58,22 @@ def small(columns: int) -> Iterator[Contest]:
     sums = Entrant("`group_by(g).sum()`", frame.lazy().group_by("g").sum().collect)
     for cls in (otb.Mixture, otb.Linear):
         yield from _contests(frame, cls("y", inputs), inputs, sums)
+    in_order, quick = frame.sort("g", maintain_order=True), otb.Linear("y", inputs, backtest=False)
+    yield Contest(
+        Entrant(
+            "`batch.fit`, `Linear(backtest=False)`, small segments",
+            lambda: otb.batch.fit(frame, quick, by="g"),
+        ),
+        [sums],
+    )
+    sorted_sums = Entrant("`group_by(g).sum()`, sorted", in_order.lazy().group_by("g").sum().collect)
+    for name, estimator in {
+        "Mixture": otb.Mixture("y", inputs),
+        "Linear": otb.Linear("y", inputs),
+        "Linear(backtest=False)": quick,
+    }.items():
+        fit = partial(otb.batch.fit, in_order, estimator, by="g")
+        yield Contest(Entrant(f"`batch.fit`, `{name}`, small segments, sorted", fit), [sorted_sums])
     averaged = otb.Linear("y", inputs, bounds=BOUNDS)
     name = "`batch.fit`, `Linear` with `bounds`, small segments"
     yield Contest(Entrant(name, lambda: otb.batch.fit(frame, averaged, by="g")), [sums])
@@ -81,3 +97,24 @@ def pooling(columns: int) -> Iterator[Contest]:
         "`Linear`, fitted and pooled, 1,000 segments", lambda: otb.batch.fit(frame, line, by="g", pool=True)
     )
     yield Contest(ours, [Entrant("statsmodels `MixedLM`", mixed)])
+
+
+def counts(columns: int) -> Iterator[Contest]:
+    """A mixed model with a random intercept, where ours also has a random slope for each input."""
+    if (gpboost := peer("gpboost")) is None:
+        return
+    rng, inputs, frame = np.random.default_rng(0), names(columns), table(1000 * ROWS, columns)
+    frame = frame.with_columns(
+        y=rng.poisson(np.exp(rng.normal(size=1000)[frame["g"]] + 0.2 * frame["x0"].to_numpy()))
+    )
+    x, rate = np.c_[np.ones(frame.height), frame[inputs].to_numpy()], otb.Poisson("y", inputs)
+
+    def mixed() -> object:
+        return gpboost.GPModel(group_data=frame["g"].to_numpy(), likelihood="poisson").fit(
+            frame["y"].to_numpy(), x
+        )
+
+    ours = Entrant(
+        "`Poisson`, fitted and pooled, 1,000 segments", lambda: otb.batch.fit(frame, rate, by="g", pool=True)
+    )
+    yield Contest(ours, [Entrant("gpboost", mixed)])

@@ -29,6 +29,21 @@ def table(rows: int, columns: int, groups: int = 1000, seed: int = 0) -> pl.Data
     )
 
 
+def forecast_table(series: int, horizons: int, cutoffs: range, columns: int) -> pl.DataFrame:
+    """Noisy forecasts of series of different sizes, with one label for each series and time."""
+    cutoff, key, step = np.indices((len(cutoffs), series, horizons)).reshape(3, -1)
+    rows = pl.DataFrame({"unique_id": key, "cutoff": cutoff + cutoffs.start, "horizon": step + 1})
+    rows = rows.with_columns(ds=pl.col("cutoff") + pl.col("horizon"))
+    size, rng = 1 + pl.col("unique_id") % 100, np.random.default_rng(cutoffs.start)
+    noise = {
+        name: pl.Series(rng.normal(size=rows.height) * (0.5 + k / columns))
+        for k, name in enumerate(names(columns))
+    }
+    label = size * (10 + (pl.col("unique_id") * 7919 + pl.col("ds")).hash() % 1000 / 500)
+    rows = rows.with_columns(y=label, **{name: size * (11 + pl.lit(each)) for name, each in noise.items()})
+    return rows.with_columns(pl.col("unique_id").cast(pl.String))
+
+
 def timed(query: Callable[[], Any], budget: float = 1.5) -> tuple[float, Any]:
     """The least time of several runs, which take about `budget` seconds in all, and the result."""
     times: list[float] = []
