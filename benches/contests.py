@@ -227,7 +227,8 @@ def rolling(frame: pl.DataFrame, columns: int) -> Iterator[Contest]:
         theirs = select(rows, ds.rolling_lin_reg(*inputs, target="y", window_size=252, add_bias=True))
         for name, verb in {
             "rolling(252)": otb.Linear("y", inputs).rolling(252),
-            "path(window_size=252)": plain.path(window_size=252),
+            "rolling(252)` with `penalty=0": plain.rolling(252),
+            "path(window_size=252)` with `penalty=0": plain.path(window_size=252),
         }.items():
             entrant = Entrant(f"`Linear.{name}`, {rows.height:,} rows", select(rows, verb))
             yield Contest(entrant, [Entrant("polars-ds `rolling_lin_reg`", theirs)])

@@ -1,26 +1,33 @@
 """Whole queries from Python beside the peers', mostly on a million rows. Arguments pick contests."""
 
 import importlib.metadata
+import math
 import os
 import platform
 import sys
 from collections.abc import Iterator
-from functools import cache
 
 from benches import contests, ensemble, files, scaling, segments
 from benches.entrants import Contest, Entrant
 from benches.workloads import markdown, table, timed
 
 ROWS = 1_000_000
+#: A query that takes this many seconds gets only the first of the turns.
+TURNS, SLOW = 3, 4.0
 COLUMNS = int(os.environ.get("BENCH_COLUMNS", 8))
 
 
-@cache
-def measure(entrant: Entrant) -> tuple[float, str]:
-    """The seconds for all the rows, and the error."""
-    seconds, result = timed(entrant.query)
-    print(f"{entrant.name}: {seconds / entrant.share:.3f} s", file=sys.stderr)
-    return seconds / entrant.share, f"{entrant.error(result):.4f}" if entrant.error else ""
+def measure(entrants: list[Entrant]) -> list[tuple[float, str]]:
+    """Each one's seconds for all the rows, and its error. They take turns, since a machine's speed drifts."""
+    seconds, errors = [math.inf] * len(entrants), [""] * len(entrants)
+    for turn in range(TURNS):
+        for at, entrant in enumerate(entrants):
+            if not turn or seconds[at] < SLOW:
+                least, result = timed(entrant.query, 0.5)
+                seconds[at] = min(seconds[at], least / entrant.share)
+                errors[at] = f"{entrant.error(result):.4f}" if entrant.error else ""
+    print(f"{entrants[0].name}: {seconds[0]:.3f} s", file=sys.stderr)
+    return list(zip(seconds, errors, strict=True))
 
 
 def all_contests(columns: int, words: list[str]) -> Iterator[Contest]:
@@ -46,9 +53,8 @@ def main(words: list[str]) -> None:
     for contest in all_contests(COLUMNS, words):
         if not contest.peers or (words and not any(word in contest.ours.name for word in words)):
             continue
-        seconds, error = measure(contest.ours)
-        for peer in sorted(contest.peers, key=measure):
-            peer_seconds, peer_error = measure(peer)
+        (seconds, error), *theirs = measure([contest.ours, *contest.peers])
+        for peer, (peer_seconds, peer_error) in zip(contest.peers, theirs, strict=True):
             records.append(
                 {
                     "Our query": contest.ours.name,

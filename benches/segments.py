@@ -100,7 +100,7 @@ def pooling(columns: int) -> Iterator[Contest]:
 
 
 def counts(columns: int) -> Iterator[Contest]:
-    """A mixed model with a random intercept, where ours also has a random slope for each input."""
+    """Ours has a random intercept and a random slope for each input. One peer has only the intercept."""
     if (gpboost := peer("gpboost")) is None:
         return
     rng, inputs, frame = np.random.default_rng(0), names(columns), table(1000 * ROWS, columns)
@@ -109,12 +109,15 @@ def counts(columns: int) -> Iterator[Contest]:
     )
     x, rate = np.c_[np.ones(frame.height), frame[inputs].to_numpy()], otb.Poisson("y", inputs)
 
-    def mixed() -> object:
-        return gpboost.GPModel(group_data=frame["g"].to_numpy(), likelihood="poisson").fit(
-            frame["y"].to_numpy(), x
-        )
+    def mixed(**slopes: object) -> object:
+        model = gpboost.GPModel(group_data=frame["g"].to_numpy(), likelihood="poisson", **slopes)
+        return model.fit(frame["y"].to_numpy(), x)
 
+    with_slopes = partial(mixed, group_rand_coef_data=x[:, 1:], ind_effect_group_rand_coef=[1] * columns)
     ours = Entrant(
         "`Poisson`, fitted and pooled, 1,000 segments", lambda: otb.batch.fit(frame, rate, by="g", pool=True)
     )
-    yield Contest(ours, [Entrant("gpboost", mixed)])
+    yield Contest(
+        ours,
+        [Entrant("gpboost, random intercept", mixed), Entrant("gpboost, random slopes too", with_slopes)],
+    )

@@ -84,7 +84,7 @@ fn _native(module: &Bound<'_, PyModule>) -> PyResult<()> {
     module.add_function(wrap_pyfunction!(batch::survey::is_regular_csv, module)?)?;
     module.add_class::<batch::keys::KeyIndex>()?;
     module.add_class::<ensemble::Blender>()?;
-    module.add_class::<batch::Fitter>()?;
+    module.add_class::<batch::fitter::Fitter>()?;
     module.add_class::<batch::Follower>()?;
     module.add_class::<batch::PooledFollower>()?;
     module.add_class::<batch::Scorer>()

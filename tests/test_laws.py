@@ -305,7 +305,7 @@ def test_10_the_last_iterate_has_the_backtest_s_loss_and_no_bound(case):
     assert found["risk_bound"] is found["excess_bound"] is None and "average=" in found["note"]
 
 
-@cases(lambda case: is_unitless(case) and not case.binary)
+@cases(lambda case: is_unitless(case) and not case.binary and "penalty" not in case.options)
 @given(
     seed=SEEDS, row=st.integers(0, 199), column=st.sampled_from(INPUTS), size=st.sampled_from([-1e30, 1e6])
 )

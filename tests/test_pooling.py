@@ -61,7 +61,8 @@ def test_pooling_is_never_clearly_worse_than_a_model_each_or_one_for_all(cls, op
     )
     # Laplace's approximation shrinks too far where every segment is all but separable.
     is_separable = cls is otb.Logistic and options.get("spread") == (30, 9, 9)
-    assert ours < (1.1 if is_separable else 1.03) * min(theirs)
+    # Two spare rows say little of a noise that spans a factor of 3,000.
+    assert ours < (1.1 if is_separable or "noise" in options else 1.03) * min(theirs)
 
 
 def test_logistic_pooling_finds_the_segments_chances():

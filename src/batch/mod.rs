@@ -2,6 +2,7 @@
 //!
 //! Each class takes the rows' segment numbers from a `KeyIndex`, and their packed columns.
 
+pub mod fitter;
 pub mod keys;
 pub mod survey;
 
@@ -137,53 +138,6 @@ impl<T: State> States<T> {
             },
         )?;
         finish(&table, results)
-    }
-}
-
-#[pyclass]
-pub struct Fitter(States<Model>);
-
-#[pymethods]
-impl Fitter {
-    #[new]
-    fn new(py: Python, call: &str, packed: PySeries, resume: PySeries) -> Result<Self> {
-        py.detach(|| States::new(call, &packed.0, &resume.0).map(Self))
-    }
-
-    fn learn(&mut self, py: Python, segments: PySeries, packed: PySeries) -> Result<()> {
-        py.detach(|| {
-            let prepared = &self.0.prepared;
-            let timing = prepared.call.timed.then(|| Timing::new(prepared, &packed.0)).transpose()?;
-            let learn = |model: &mut Model, table: &Table, first, places: &[u32], _: &mut [f64]| match &timing
-            {
-                Some(timing) => model.learn_scheduled(table, first, &timing.schedule(rows_at(places), true)?),
-                None => model.learn(table, first..first + places.len()),
-            };
-            self.0.feed(&segments, &packed.0, 0, learn, |_, _| Ok(()))
-        })
-    }
-
-    /// Refuses to give each of `segments` that many more `rows` if one would pass a limit.
-    fn check_room(&self, segments: PySeries, rows: PySeries) -> Result<()> {
-        let new: Model = States::start(&self.0.prepared, Constants::PLACEHOLDERS)?;
-        for (row, (segment, rows)) in
-            numbers(&segments)?.into_iter().zip(rows.0.u64()?.into_no_null_iter()).enumerate()
-        {
-            let model = self.0.states.get(segment as usize).and_then(Option::as_ref).unwrap_or(&new);
-            model.check_room(rows).map_err(|error| Failure::at(row, error))?;
-        }
-        Ok(())
-    }
-
-    /// The rows that all models have learned, and those that they could not.
-    fn counts(&self) -> (u64, u64) {
-        let counts = self.0.states.iter().flatten().map(Model::counts);
-        counts.fold((0, 0), |total, each| (total.0 + each.0, total.1 + each.1))
-    }
-
-    /// Gives up the models.
-    fn take(&mut self, py: Python) -> Result<PySeries> {
-        py.detach(|| models::encode_all(std::mem::take(&mut self.0.states)).map(PySeries))
     }
 }
 

@@ -14,6 +14,7 @@ use crate::ffi::call::{Call, Role, Spec};
 use crate::ffi::entry::expression;
 use crate::ffi::error::{Failure, Result};
 use crate::input::columns::Column;
+use crate::input::prepared::size_thread_pool;
 use crate::output::results::{floats, structure};
 
 expression!(ensemble_online, |_, call| forecast_type(call));
@@ -36,6 +37,7 @@ impl Notes {
 }
 
 pub fn new(spec: &Spec) -> Result<Ensemble> {
+    size_thread_pool();
     let mut settings = spec.settings.clone();
     let columns = settings.remove("columns").unwrap_or_default();
     let mut ensemble = Ensemble::new(serde_json::from_value::<Settings>(settings.into())?)?;

@@ -47,7 +47,6 @@ impl<'a> Source<'a> {
     }
 }
 
-/// A model's probabilities in the order of `categories`.
 /// The distinct models of a column, and each row's position among them.
 struct Fitted {
     distinct: Vec<Model>,
@@ -61,6 +60,7 @@ impl Fitted {
     }
 }
 
+/// A model's probabilities in the order of `categories`.
 fn fitted(model: &Model, categories: &Names) -> Result<Option<Vec<f64>>> {
     let Some((description, probabilities)) = model.parameters() else { return Ok(None) };
     let own = &*description.columns().categories;

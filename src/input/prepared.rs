@@ -73,7 +73,7 @@ impl Prepared {
 }
 
 /// Gives the core as many threads as Polars was told to use.
-fn size_thread_pool() {
+pub fn size_thread_pool() {
     static ONCE: Once = Once::new();
     ONCE.call_once(|| {
         if let Some(threads) = std::env::var("POLARS_MAX_THREADS").ok().and_then(|text| text.parse().ok()) {

@@ -175,11 +175,6 @@ pub fn encode(model: Option<Model>) -> Result<Series> {
     binaries(0, [model].into_iter(), write)
 }
 
-/// Each model is freed once it is written.
-pub fn encode_all(models: Vec<Option<Model>>) -> Result<Series> {
-    binaries_in_lots(models, write)
-}
-
 /// Each of a column's models, pooled with the others. A null becomes the population's model.
 pub fn pool(column: &Series, estimator: &Arc<Description>) -> Result<Series> {
     let stored = Stored::of(column)?;

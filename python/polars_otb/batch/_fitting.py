@@ -100,8 +100,10 @@ class Fit:
         learning.check_room(rows.frame)
         # Steps go on from the rows that came before, of which there were at least as many.
         batches = clock.stepped(ordered_batches(rows), schema, learning.earlier_rows)
+        rows_left = math.inf if rows.in_memory is None else rows.in_memory.height
         for batch in joined(batches, learning.batch_rows):
-            learning.learn(batch)
+            rows_left -= batch.height
+            learning.learn(batch, is_last=not rows_left)
             progress(batch.height)
         return learning.finish()
 
@@ -155,12 +157,12 @@ class Learning:
         with located(sizes, self._by):
             self._fitter.check_room(self._segments.find(sizes), sizes[_COUNT])
 
-    def learn(self, batch: pl.DataFrame) -> None:
+    def learn(self, batch: pl.DataFrame, *, is_last: bool = False) -> None:
         segments = self._segments.add(batch)
         if self._segments.count > self._most_segments:
             raise CrowdedError
         with located(batch, self._by):
-            self._fitter.learn(segments, self._pack(batch))
+            self._fitter.learn(segments, self._pack(batch), is_last)
 
     def finish(self) -> tuple[pl.DataFrame, Counts]:
         after = (*self._fitter.counts(), self._segments.count)

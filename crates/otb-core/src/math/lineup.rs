@@ -25,6 +25,17 @@ pub fn openness(range: (f64, f64), spread: f64, usual_spread: f64) -> f64 {
     }
 }
 
+/// For numbers that are not NaN, these two take one instruction where `max` and `min` take several.
+#[inline(always)]
+pub fn greater(a: f64, b: f64) -> f64 {
+    if a > b { a } else { b }
+}
+
+#[inline(always)]
+fn lesser(a: f64, b: f64) -> f64 {
+    if a < b { a } else { b }
+}
+
 #[derive(Default)]
 pub struct Lineup {
     /// The experts that are present, and their forecasts.
@@ -37,22 +48,42 @@ impl Lineup {
     #[inline(always)]
     pub fn fill(&mut self, forecasts: &[f64]) {
         self.experts.clear();
-        if forecasts.len() <= FEW {
-            let mut order = [0; FEW];
-            let mut present = 0;
-            for (expert, &value) in forecasts.iter().enumerate().filter(|(_, value)| !value.is_nan()) {
-                let before = forecasts[..expert].iter().filter(|&&other| other <= value).count();
-                let after = forecasts[expert..].iter().filter(|&&other| other < value).count();
-                order[before + after] = expert;
-                present += 1;
-            }
-            self.experts.extend_from_slice(&order[..present]);
+        if forecasts.len() <= FEW / 2 {
+            self.rank_by_counting::<{ FEW / 2 }>(forecasts);
+        } else if forecasts.len() <= FEW {
+            self.rank_by_counting::<FEW>(forecasts);
         } else {
-            self.experts.extend((0..forecasts.len()).filter(|&expert| !forecasts[expert].is_nan()));
-            self.experts.sort_by(|&a, &b| (forecasts[a] + 0.0).total_cmp(&(forecasts[b] + 0.0)));
+            self.rank_by_sorting(forecasts);
         }
         self.values.clear();
         self.values.extend(self.experts.iter().map(|&expert| forecasts[expert]));
+    }
+
+    fn rank_by_sorting(&mut self, forecasts: &[f64]) {
+        self.experts.extend((0..forecasts.len()).filter(|&expert| !forecasts[expert].is_nan()));
+        self.experts.sort_by(|&a, &b| (forecasts[a] + 0.0).total_cmp(&(forecasts[b] + 0.0)));
+    }
+
+    /// The fixed size `N` lets each forecast be compared with all others in a few vector operations.
+    #[inline(always)]
+    fn rank_by_counting<const N: usize>(&mut self, forecasts: &[f64]) {
+        let padded = forecasts.try_into().unwrap_or_else(|_| {
+            std::array::from_fn::<_, N, _>(|expert| forecasts.get(expert).copied().unwrap_or(f64::NAN))
+        });
+        let mut below = [0u64; N];
+        for &other in forecasts {
+            below.iter_mut().zip(&padded).for_each(|(count, &value)| *count += u64::from(other < value));
+        }
+        let (mut order, mut taken) = ([0; N], 0u32);
+        for (expert, (value, below)) in forecasts.iter().zip(below).enumerate() {
+            if !value.is_nan() {
+                // Equal forecasts take the free places in their experts' order.
+                let place = below as u32 + (taken >> below).trailing_ones();
+                order[place as usize] = expert;
+                taken |= 1 << place;
+            }
+        }
+        self.experts.extend_from_slice(&order[..taken.trailing_ones() as usize]);
     }
 
     pub fn lowest(&self) -> f64 {
@@ -107,7 +138,7 @@ impl Lineup {
         let (mut running, mut below) = (0.0, start);
         self.experts.iter().map(move |&expert| {
             running += weights[expert];
-            let upto = running.max(start).min(end);
+            let upto = lesser(greater(running, start), end);
             (upto - std::mem::replace(&mut below, upto)) * inverse
         })
     }
@@ -118,5 +149,23 @@ impl Lineup {
         let lowest = self.lowest();
         let parts = self.trimmed_shares(weights, cut).zip(&self.values);
         lowest + parts.map(|(share, value)| share * (value - lowest)).sum::<f64>()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn counting_ranks_as_sorting_does() {
+        let choices = [f64::NAN, -0.0, 0.0, 1.5, -2.0, 1.5, 7.0];
+        for seed in 0..5000usize {
+            let pick = |expert: usize| choices[(seed * seed / (expert + 1) + expert) % choices.len()];
+            let forecasts: Vec<_> = (0..=seed % FEW).map(pick).collect();
+            let (mut counted, mut sorted) = (Lineup::default(), Lineup::default());
+            counted.fill(&forecasts);
+            sorted.rank_by_sorting(&forecasts);
+            assert_eq!(counted.experts, sorted.experts, "{forecasts:?}");
+        }
     }
 }

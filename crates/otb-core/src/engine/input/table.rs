@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use crate::data::chunk::{Chunk, Dictionaries, Dictionary, Names, has_nan};
 
-use crate::data::gather::gather;
+use crate::data::gather::Gatherer;
 use crate::error::require;
 use crate::{Constants, Description, Inputs, Result, Task};
 
@@ -92,6 +92,11 @@ impl<'a> Table<'a> {
 
     /// The rows at `order`, in that order.
     pub fn take(&self, order: &[u32]) -> Table<'static> {
+        self.taker(order.len())(order)
+    }
+
+    /// As `take`, for many calls that take `wanted` rows in all.
+    pub(crate) fn taker(&self, wanted: usize) -> impl Fn(&[u32]) -> Table<'static> + Sync {
         let parts = |column: &dyn for<'b> Fn(&'b Chunk<'a>) -> Option<&'b Cow<'a, [f64]>>| {
             self.chunks.iter().filter_map(column).map(|part| &part[..]).collect::<Vec<_>>()
         };
@@ -100,20 +105,23 @@ impl<'a> Table<'a> {
         columns.extend([parts(&|chunk| chunk.target.as_ref()), parts(&|chunk| chunk.weights.as_ref())]);
         let present = columns.iter().map(|parts| !parts.is_empty()).collect::<Vec<_>>();
         columns.retain(|parts| !parts.is_empty());
-        let mut gathered = gather(&columns, order).into_iter().map(Cow::Owned);
-        let mut columns = present.into_iter().map(|is_present| is_present.then(|| gathered.next()).flatten());
-        let chunk = Chunk {
-            len: order.len(),
-            inputs: columns.by_ref().take(inputs).flatten().collect(),
-            target: columns.next().flatten(),
-            weights: columns.next().flatten(),
-        };
-        let chunks: Vec<_> = (chunk.len > 0).then_some(chunk).into_iter().collect();
-        Table {
-            description: Arc::clone(&self.description),
-            ends: chunks.iter().map(|chunk| chunk.len).collect(),
-            chunks,
-            dictionaries: self.dictionaries.clone(),
+        let gatherer = Gatherer::new(columns, wanted);
+        move |order| {
+            let mut gathered = gatherer.take(order).into_iter().map(Cow::Owned);
+            let mut columns = present.iter().map(|is_present| is_present.then(|| gathered.next()).flatten());
+            let chunk = Chunk {
+                len: order.len(),
+                inputs: columns.by_ref().take(inputs).flatten().collect(),
+                target: columns.next().flatten(),
+                weights: columns.next().flatten(),
+            };
+            let chunks: Vec<_> = (chunk.len > 0).then_some(chunk).into_iter().collect();
+            Table {
+                description: Arc::clone(&self.description),
+                ends: chunks.iter().map(|chunk| chunk.len).collect(),
+                chunks,
+                dictionaries: self.dictionaries.clone(),
+            }
         }
     }
 

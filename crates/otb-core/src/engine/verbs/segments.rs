@@ -4,6 +4,7 @@ use std::ops::Range;
 
 use rayon::prelude::*;
 
+use crate::data::gather::STRETCH;
 use crate::{Error, Model, Output, Result, Server, Table};
 
 /// A table's rows, gathered by segment and otherwise in their order.
@@ -62,26 +63,34 @@ impl Buckets {
         work: impl Fn(T, &Table, usize, &[u32], &mut [f64]) -> Result<()> + Sync,
     ) -> Result<Vec<f64>, (usize, Error)> {
         let in_place = self.order.len() == table.len() && self.order.is_sorted();
-        let gathered = (!in_place).then(|| table.take(&self.order));
+        let take = (!in_place).then(|| table.taker(self.order.len()));
         let mut results = vec![f64::NAN; self.order.len() * width];
         let mut rest = &mut results[..];
-        let jobs: Vec<_> = states
-            .into_iter()
-            .zip(&self.parts)
-            .map(|(state, (_, rows))| {
-                (state, rows.clone(), rest.split_off_mut(..rows.len() * width).unwrap_or_default())
+        // Neighbouring segments are gathered together, just before they are used and while they fit the cache.
+        let least = (self.order.len() / (8 * rayon::current_num_threads())).min(STRETCH);
+        let mut lots: Vec<(Range<usize>, Vec<_>)> = Vec::new();
+        for (state, (_, rows)) in states.into_iter().zip(&self.parts) {
+            let job = (state, rows.clone(), rest.split_off_mut(..rows.len() * width).unwrap_or_default());
+            match lots.last_mut().filter(|(span, _)| span.len() < least) {
+                Some((span, jobs)) => {
+                    span.end = rows.end;
+                    jobs.push(job);
+                }
+                None => lots.push((rows.clone(), vec![job])),
+            }
+        }
+        let attempt = |(span, jobs): (Range<usize>, Vec<(T, Range<usize>, &mut [f64])>)| {
+            let gathered = take.as_ref().map(|take| take(&self.order[span.clone()]));
+            let (table, start) = gathered.as_ref().map_or((table, 0), |gathered| (gathered, span.start));
+            jobs.into_iter().find_map(|(state, rows, out)| {
+                let (first, places) = (rows.start - start, &self.order[rows]);
+                let error = work(state, table, first, places, out).err()?.before_take(&self.order[start..]);
+                Some((error.row().unwrap_or(places[0] as usize), error))
             })
-            .collect();
-        let attempt = |(state, rows, out): (T, Range<usize>, &mut [f64])| {
-            let (first, places) = (rows.start, &self.order[rows]);
-            let error = work(state, gathered.as_ref().unwrap_or(table), first, places, out)
-                .err()?
-                .before_take(&self.order);
-            Some((error.row().unwrap_or(self.order[first] as usize), error))
         };
         let failure = match parallel {
-            true => jobs.into_par_iter().find_map_first(attempt),
-            false => jobs.into_iter().find_map(attempt),
+            true => lots.into_par_iter().find_map_first(attempt),
+            false => lots.into_iter().find_map(attempt),
         };
         if let Some(failure) = failure {
             return Err(failure);

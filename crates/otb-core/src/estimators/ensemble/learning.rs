@@ -5,7 +5,7 @@ use super::series::{Misses, Series};
 use super::settings::{Aim, Loss, Settings};
 use super::shared::{Lesson, MEMBERS, Shared, Sums};
 use super::waiting::{Date, Row, Shape};
-use super::{add, classes, regrets};
+use super::{classes, regrets};
 
 /// What a date's rows share with the others of their series.
 #[derive(Clone, Copy, Default)]
@@ -28,7 +28,6 @@ pub struct Teacher<'a> {
     dated: Vec<Dated>,
     sizes: Vec<f64>,
     spare: Vec<f64>,
-    merit: Vec<f64>,
 }
 
 impl<'a> Teacher<'a> {
@@ -43,10 +42,10 @@ impl<'a> Teacher<'a> {
             dated: Vec::new(),
             sizes: Vec::new(),
             spare: vec![0.0; shape.experts],
-            merit: vec![0.0; 3 * shape.experts],
         }
     }
 
+    #[inline(always)]
     pub fn teach(&mut self, date: &Date, series: &mut [Series]) {
         if self.settings.aim == Aim::Class {
             return classes::learn(date, self.shape, self.shared, &mut self.lesson.sums);
@@ -77,6 +76,7 @@ impl<'a> Teacher<'a> {
     }
 
     /// Finds each row's size, which is its experts' mean loss, and moves each series' scale.
+    #[inline(always)]
     fn measure(&mut self, date: &Date, series: &mut [Series]) {
         self.dated.clear();
         self.dated.resize(series.len(), Dated::default());
@@ -124,12 +124,14 @@ impl<'a> Teacher<'a> {
         let sums = &mut self.lesson.sums;
 
         let median_loss = weight * loss.of(label - ticket.median);
-        for (merit, forecast) in self.merit.chunks_exact_mut(3).zip(row.forecasts) {
-            let present = [weight * loss.of(label - forecast), median_loss, 1.0];
-            merit.copy_from_slice(if forecast.is_nan() { &[0.0; 3] } else { &present });
+        let merits = series.merit.as_chunks_mut().0.iter_mut().zip(sums.merit.as_chunks_mut().0);
+        for ((own, common), forecast) in merits.zip(row.forecasts).filter(|(_, each)| !each.is_nan()) {
+            let own_loss = weight * loss.of(label - forecast);
+            for [losses, median_losses, rows] in [own, common] {
+                (*losses, *median_losses, *rows) =
+                    (*losses + own_loss, *median_losses + median_loss, *rows + 1.0);
+            }
         }
-        add(&mut series.merit, &self.merit);
-        add(&mut sums.merit, &self.merit);
 
         let [by_merit, _, issued] = ticket.members;
         let mut segment = series.segment(row.lane);

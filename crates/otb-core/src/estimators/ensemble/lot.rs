@@ -48,7 +48,6 @@ pub struct Round<'a> {
 }
 
 /// One lot's results at one cutoff, in the order of its rows.
-#[derive(Default)]
 pub struct Answers {
     pub forecasts: Vec<f64>,
     pub units: Vec<f64>,
@@ -84,7 +83,7 @@ impl Lot {
                 continue;
             }
             if !date.labels.is_empty() {
-                teacher.teach(date, &mut self.series);
+                vectorized!(_simd => teacher.teach(date, &mut self.series));
             }
             if !date.settle(shape, shared.steps) {
                 settled.push(key);
@@ -108,6 +107,11 @@ impl Lot {
 
     /// `placed` is sorted by series, time and part.
     pub fn issue(&mut self, placed: &[Placed], round: &Round) -> Result<Answers> {
+        vectorized!(_simd => self.issue_rows(placed, round))
+    }
+
+    #[inline(always)]
+    fn issue_rows(&mut self, placed: &[Placed], round: &Round) -> Result<Answers> {
         let (rows, experts) = (round.rows, round.shape.experts);
         let mut table = vec![f64::NAN; placed.len() * experts];
         for (expert, column) in round.experts.iter().enumerate() {
@@ -214,7 +218,9 @@ impl<'a> Desk<'a> {
             (date, Issue::with_room(round.step, count, round.shape))
         };
         let dates = counts.into_iter().map(open).collect();
-        Self { round, answers: Answers::default(), dates, places, radii: Vec::new() }
+        let room = || Vec::with_capacity(placed.len());
+        let answers = Answers { forecasts: room(), units: room(), shares: Vec::new() };
+        Self { round, answers, dates, places, radii: Vec::new() }
     }
 
     #[inline(always)]

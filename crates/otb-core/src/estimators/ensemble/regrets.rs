@@ -1,6 +1,8 @@
 //! ML-Poly on linearised losses. Its sums are the largest squared regret of one row, then each
 //! expert's regret and squared regret.
 
+use crate::math::lineup::greater;
+
 pub const fn width(experts: usize) -> usize {
     1 + 2 * experts
 }
@@ -10,7 +12,7 @@ pub const fn width(experts: usize) -> usize {
 pub fn weigh(sums: &[f64], forecasts: &[f64], weights: &mut [f64]) -> f64 {
     let largest = sums[0].max(f64::MIN_POSITIVE);
     for ((weight, pair), forecast) in weights.iter_mut().zip(sums[1..].chunks_exact(2)).zip(forecasts) {
-        let earned = pair[0].max(0.0) / (pair[1] + largest);
+        let earned = greater(pair[0], 0.0) / (pair[1] + largest);
         *weight = if forecast.is_nan() { 0.0 } else { earned };
     }
     weights.iter().sum()
@@ -38,7 +40,7 @@ pub fn learn(sums: &mut [f64], forecasts: &[f64], blend: f64, pull: f64) {
         let regret = if gap.abs() > 1e-12 * blend.abs() { pull * gap } else { 0.0 };
         pair[0] += regret;
         pair[1] += regret * regret;
-        largest = largest.max(regret * regret);
+        largest = greater(regret * regret, largest);
     }
     sums[0] = largest;
 }

@@ -38,17 +38,13 @@ impl Stack {
     #[inline(always)]
     pub fn learn(&mut self, forecasts: &[f64], target: f64, weight: f64, deviations: &mut [f64]) {
         let mean = mean_of_present(forecasts);
-        for (deviation, forecast) in deviations.iter_mut().zip(forecasts) {
-            *deviation = if forecast.is_nan() { 0.0 } else { forecast - mean };
-        }
-        let rows = self.products.chunks_exact_mut(forecasts.len()).zip(&mut self.moments);
-        for ((products, moment), &deviation) in rows.zip(&*deviations) {
+        by_fours(deviations, forecasts, |_, forecast| if forecast.is_nan() { 0.0 } else { forecast - mean });
+        for (products, &deviation) in self.products.chunks_exact_mut(forecasts.len()).zip(&*deviations) {
             if deviation != 0.0 {
-                let weighted = weight * deviation;
-                products.iter_mut().zip(&*deviations).for_each(|(sum, other)| *sum += weighted * other);
-                *moment += weighted * (target - mean);
+                by_fours(products, deviations, |sum, other| sum + weight * deviation * other);
             }
         }
+        by_fours(&mut self.moments, deviations, |sum, deviation| sum + weight * deviation * (target - mean));
         self.rows += 1.0;
     }
 
@@ -72,6 +68,16 @@ impl Stack {
             chosen.iter().zip(prior).map(|(&i, prior)| self.moments[i] / size + ridge * prior).collect();
         on_simplex(entry, &moments).unwrap_or_else(|| prior.to_vec())
     }
+}
+
+/// Replaces each of `values` by `next` of it and its term. Left alone, loops this short get no vectors.
+#[inline(always)]
+fn by_fours(values: &mut [f64], terms: &[f64], next: impl Fn(f64, f64) -> f64) {
+    let ((fours, rest), (their_fours, their_rest)) = (values.as_chunks_mut::<4>(), terms.as_chunks::<4>());
+    for (four, terms) in fours.iter_mut().zip(their_fours) {
+        *four = std::array::from_fn(|lane| next(four[lane], terms[lane]));
+    }
+    rest.iter_mut().zip(their_rest).for_each(|(value, &term)| *value = next(*value, term));
 }
 
 #[inline(always)]

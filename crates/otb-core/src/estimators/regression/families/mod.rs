@@ -26,6 +26,9 @@ pub trait Family: Clone + Send + Sync + 'static {
     /// Whether the mean is a rate, whose target may vary more than the family's law says.
     const IS_COUNT: bool = false;
 
+    /// Whether a prediction depends on the estimated noise.
+    const READS_NOISE: bool = false;
+
     /// The inverse of the link: the target's mean at each score.
     fn mean<S: Simd>(task: &Task, scores: Vector<S>) -> Vector<S>;
 

@@ -14,6 +14,7 @@ pub struct Normal;
 
 impl Family for Normal {
     const IS_AFFINE: bool = true;
+    const READS_NOISE: bool = true;
 
     #[inline(always)]
     fn mean<S: Simd>(_: &Task, scores: Vector<S>) -> Vector<S> {

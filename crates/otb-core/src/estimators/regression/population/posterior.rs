@@ -126,12 +126,16 @@ impl<'a> Posterior<'a> {
                 row.iter().zip(&self.coefficients).map(|(value, coefficient)| value * coefficient).sum();
             let Parabola { curvature, target } = (whole.parabola)(label, score + centre);
             row[size] = target - centre;
-            for (line, left) in
-                self.moments.chunks_exact_mut(size + 1).zip(&row).filter(|(_, left)| **left != 0.0)
+            for (i, line) in
+                self.moments.chunks_exact_mut(size + 1).enumerate().filter(|(i, _)| row[*i] != 0.0)
             {
-                let factor = curvature * left;
-                line.iter_mut().zip(&row).for_each(|(entry, right)| *entry += factor * right);
+                let factor = curvature * row[i];
+                line[i..].iter_mut().zip(&row[i..]).for_each(|(entry, right)| *entry += factor * right);
             }
+        }
+        // Only the upper triangle was summed.
+        for (i, j) in (1..=size).flat_map(|i| (0..i).map(move |j| (i, j))) {
+            self.moments[i * (size + 1) + j] = self.moments[j * (size + 1) + i];
         }
     }
 

@@ -12,6 +12,8 @@ pub const SPREADS: [f64; 4] = [1.0, 8.0, 64.0, 4096.0];
 /// A few residuals may understate a segment's noise, which must not be taken for a wide deviation. So the
 /// first shape is also tried with this much more noise.
 const NOISIER: [f64; 2] = [8.0, 64.0];
+/// Those tries start at long odds, or a large segment's real distance from the rest would pass for noise.
+const NOISIER_LOG_ODDS: f64 = -6.0;
 
 #[derive(Clone)]
 pub struct Shape {
@@ -57,7 +59,8 @@ impl Shape {
         let mut shapes: Vec<_> =
             shares.iter().enumerate().map(|(place, &share)| Self::new(prior, place, share)).collect();
         if shapes.len() > 1 && prior.typical_noise > 0.0 {
-            shapes.extend(NOISIER.map(|noise| Self { noise, ..shapes[0].clone() }));
+            let log_weight = shapes[0].log_weight + NOISIER_LOG_ODDS;
+            shapes.extend(NOISIER.map(|noise| Self { noise, log_weight, ..shapes[0].clone() }));
         }
         shapes
     }

@@ -11,7 +11,8 @@ use crate::engine::conversion::schedule::{next_checkpoint, suffix_start};
 use crate::engine::learner::Frozen;
 use crate::engine::verbs::Job;
 use crate::estimators::regression::families::Family;
-use crate::estimators::regression::plane::{Linked, Plane};
+use crate::estimators::regression::given_penalty;
+use crate::estimators::regression::plane::Linked;
 use crate::math::linalg::{Gram, Quad};
 use crate::math::simd::*;
 use crate::{Average, Output, Task};
@@ -169,11 +170,16 @@ impl Problem {
 
 /// Solves up to four problems side by side.
 #[inline(always)]
-fn solve<P: From<Plane>, S: Simd>(simd: S, task: &Task, problems: &mut [Problem], planes: &mut Vec<P>) {
+fn solve<F: Family, S: Simd>(simd: S, task: &Task, problems: &mut [Problem], planes: &mut Vec<Linked<F>>) {
     let lanes = [0, 1, 2, 3].map(|lane: usize| lane.min(problems.len() - 1));
-    let bands = Quad::new(simd, lanes.map(|at| &*problems[at].correlations), task.inputs()).bands(simd);
-    for (Problem { tuning, .. }, bands) in problems.iter_mut().zip(&bands) {
-        tuning.choose(simd, task, tuning.has_choice().then_some(bands));
+    if given_penalty(task).is_some() && !F::READS_NOISE {
+        // With nothing to choose and no noise to estimate, the decomposition is not needed.
+        problems.iter_mut().for_each(|problem| problem.tuning.choose(simd, task, None));
+    } else {
+        let bands = Quad::new(simd, lanes.map(|at| &*problems[at].correlations), task.inputs()).bands(simd);
+        for (Problem { tuning, .. }, bands) in problems.iter_mut().zip(&bands) {
+            tuning.choose(simd, task, tuning.has_choice().then_some(bands));
+        }
     }
     let penalties = Lanes(lanes.map(|at| problems[at].tuning.penalty)).load(simd);
     let solutions =
@@ -242,7 +248,7 @@ pub fn roll<F: Family>(task: &Task, jobs: &mut [Job], output: Output) {
             *end = problems.len();
         });
         vectorized!(simd => for problems in problems.chunks_mut(4) {
-            solve(simd, task, problems, &mut planes);
+            solve::<F, _>(simd, task, problems, &mut planes);
         });
         let copies: Vec<_> = problems.drain(..).map(|problem| problem.share).zip(&planes).collect();
         for (job, ends) in jobs.iter_mut().zip(ends.windows(2)).filter(|(_, ends)| ends[0] < ends[1]) {
