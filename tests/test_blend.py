@@ -1,5 +1,6 @@
 """`otb.blend` and its command, on wide and long tables."""
 
+import re
 from pathlib import Path
 
 import numpy as np
@@ -257,3 +258,35 @@ def test_a_hub_s_folder_is_read_as_it_is():
     named = quantiles.with_columns(model_id="team-" + pl.col("model_id"))
     expected = otb.blend(named, quantile="output_type_id", **LONG).forecast
     assert_frame_equal(pl.read_parquet("out.parquet"), expected, check_column_order=False)
+
+
+SAVED_AS = {
+    "a title": lambda text: "Forecasts\n\n" + text,
+    "carriage returns": lambda text: text.replace("\n", "\r"),
+    "a line of spaces": lambda text: text.replace("\n", "\n  \n", 2),
+    "a capital": lambda text: text.replace(",y,", ",Y,", 1),
+    "thousands apart": lambda text: re.sub(r"(\d)(\d{3}\.)", "\\1\u00a0\\2", text),
+}
+
+
+@pytest.mark.parametrize("change", SAVED_AS.values(), ids=list(SAVED_AS))
+def test_a_csv_as_people_save_it_gives_the_same_forecast(change):
+    table = TABLE.with_columns(pl.col("y", *EXPERTS) + 1000)
+    Path("cv.csv").write_bytes(change(table.write_csv()).encode())
+    assert_frame_equal(otb.blend("cv.csv").forecast, otb.blend(table).forecast)
+
+
+def test_a_row_of_totals_and_empty_actuals_are_refused():
+    Path("cv.csv").write_text(TABLE.write_csv() + "Total,,,1,2,3,4,5\n")
+    with pytest.raises(otb.io.DataError, match="looks like a total"):
+        otb.blend("cv.csv")
+    with pytest.raises(otb.io.DataError, match="actuals has no rows"):
+        otb.blend(TABLE.drop("y"), actuals=TABLE.clear())
+
+
+@pytest.mark.parametrize(("spelling", "message"), [("S0", "kept apart"), ("store 0", "check their spelling")])
+def test_a_series_that_the_actuals_spell_differently_is_named(spelling, message):
+    actuals = TABLE.select(pl.col("unique_id").replace("s0", spelling), "ds", "y").unique()
+    with pytest.warns(otb.io.DataWarning) as caught:
+        otb.blend(TABLE.drop("y"), actuals=actuals)
+    assert any(message in str(each.message) and spelling in str(each.message) for each in caught)

@@ -14,7 +14,7 @@ from polars_otb.batch._clock import Clock
 from polars_otb.batch._fitting import Fit, check_pooling
 from polars_otb.batch._history import History
 from polars_otb.batch._horizons import warn_of_horizons
-from polars_otb.batch._learning import read_remembering, warn_of_lookalikes
+from polars_otb.batch._learning import read_remembering
 from polars_otb.batch._models import Models, read_models
 from polars_otb.batch._runs import Run, scan_parts
 from polars_otb.batch._scoring import Scoring
@@ -35,6 +35,7 @@ from polars_otb.estimators._packing import Slot
 from polars_otb.estimators._timing import Delay
 from polars_otb.io import DataError
 from polars_otb.io._destination import attach_notes, destination, spare
+from polars_otb.io._keys import warn_of_lookalikes
 from polars_otb.io._reader import Rows
 from polars_otb.io._request import Location, name_of
 

@@ -33,25 +33,13 @@ from polars_otb.estimators._timing import Delay, as_duration
 from polars_otb.io import DataError
 from polars_otb.io._destination import destination, spare
 from polars_otb.io._errors import counted, listed, warn
-from polars_otb.io._keys import TEXT_TYPES
+from polars_otb.io._keys import warn_of_lookalikes
 from polars_otb.io._replacing import exists, locked
 from polars_otb.io._request import Location, name_of
 
 _SEEN_CATEGORIES = (
     "The categories were taken from the targets, which no proof covers; declare them for bounds."
 )
-
-
-def warn_of_lookalikes(names: pl.Series) -> None:
-    """Names are compared exactly, so two spellings of one are kept apart."""
-    if names.dtype not in TEXT_TYPES:
-        return
-    name = pl.col("name")
-    plain = name.str.normalize("NFKC").str.to_lowercase().str.strip_chars(" \t.,;")
-    distinct = names.cast(pl.String).unique().sort().to_frame("name")
-    alike = distinct.group_by(plain=plain, maintain_order=True).agg(name)
-    for first, second, *_ in alike.filter(name.list.len() > 1)["name"].head(1):
-        warn(f"column '{names.name}' has both {first!r} and {second!r}, which were kept apart")
 
 
 @dataclass(frozen=True)

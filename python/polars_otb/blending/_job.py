@@ -172,6 +172,7 @@ def blend(
     served = [part for outcome in outcomes for part in outcome.forecast]
     models = [part for outcome in outcomes for part in outcome.models]
     weights = pl.concat((part for outcome in outcomes for part in outcome.weights), how="diagonal")
+    tables.warn_of_misspelt_series(weights)
     return Blend(
         ensemble,
         Scoreboard(backtest, layout, tables.experts, ensemble._loss, delta),

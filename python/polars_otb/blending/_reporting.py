@@ -50,6 +50,20 @@ def verdicts(board: Scoreboard) -> Verdicts:
     return Verdicts(board.loss, rivals.drop("horizon", "at"), timeline, board.delta, BLEND, is_relative=True)
 
 
+def _decided_horizons(board: Scoreboard) -> list[str]:
+    """The whole table's verdict waits for its longest horizon, so a shorter one may be decided first."""
+    rival = verdicts(board).rivals.row(0, named=True)
+    if rival["verdict"] != "undecided":
+        return []
+    decided = board.table.filter(pl.col("verdict") != "undecided", model=rival["name"])
+    return [
+        f"Judged alone, {'horizon' if len(horizons) == 1 else 'horizons'} "
+        f"{listed([f'{each:g}' for each in horizons])} gave the verdict '{verdict}' against "
+        f"{rival_in_words(rival['name'])}."
+        for verdict, horizons in decided.group_by("verdict", maintain_order=True).agg("horizon").rows()
+    ]
+
+
 def remarks(board: Scoreboard) -> list[str]:
     """What a reader should know besides the verdicts."""
     overall = board.coverage.filter(pl.col("horizon").is_null()).drop("horizon")
@@ -68,6 +82,7 @@ def remarks(board: Scoreboard) -> list[str]:
             else f"No past row had a {level:g}% interval yet, so its coverage is not known."
             for level, rows, share in overall.rows()
         ]
+    lines += _decided_horizons(board)
     strange = board.table.filter(
         pl.col("horizon").is_null(), pl.col("lead") < 1 / _STRANGE, pl.col("model").is_in(board.experts)
     )

@@ -75,7 +75,8 @@ class Blend:
 
         ``horizon`` is null overall. ``loss`` is the mean loss on the ``rows`` that the model forecast, in
         which large series count most. ``relative`` is its loss over the plain mean's on those rows, as a
-        geometric mean over the series. ``verdict`` says whether the blend was better or worse than it.
+        geometric mean over the series. ``verdict`` says whether the blend was better or worse than it,
+        and ``p_value`` is that of Diebold and Mariano's test alone, which is bolder and approximate.
         The blend's rows also have each level's coverage, and quantiles have ``wis``.
         """
         return self._returned(self._board.scores())

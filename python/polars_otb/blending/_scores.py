@@ -270,7 +270,8 @@ class Scoreboard:
 
     def scores(self) -> pl.DataFrame:
         wis = [(2 * pl.col("loss")).alias("wis")] if self.loss == "pinball" else []
-        table = self.table.select("horizon", "model", "rows", "loss", *wis, "relative", "verdict")
+        p_value = pl.when(pl.col("at") > 0).then("p_value")
+        table = self.table.select("horizon", "model", "rows", "loss", *wis, "relative", "verdict", p_value)
         for (level,), shares in self.coverage.partition_by("level", as_dict=True).items():
             column = shares.select(
                 "horizon", pl.col("coverage").alias(f"coverage-{level:g}"), model=pl.lit(BLEND)

@@ -18,6 +18,7 @@ from polars_otb.io import DataError, _keys
 from polars_otb.io._errors import counted, listed, warn
 from polars_otb.io._reader import Rows
 from polars_otb.io._request import FILE, Needs
+from polars_otb.io._text import GAPS, folded
 
 _INTERVAL_END = re.compile(r".+-(lo|hi)-[\d.]+")
 #: A hub's column for what kind of number a row holds, and its word for the kind that each loss judges.
@@ -122,10 +123,10 @@ def _forecasts(source: Source, layout: Layout, loss: str, experts: list[str], is
         facts = [
             name
             for name in layout.facts
-            if name in present and not (layout.category and name == layout.target)
+            if folded(name) in map(folded, present) and not (layout.category and name == layout.target)
         ]
         more_times = [name for name in layout.times if name in present and name not in times]
-        if any(present[name] == pl.String for name in (*facts, *more_times)):
+        if any(present.get(name, pl.String) == pl.String for name in (*facts, *more_times)):
             # These may be absent, so they are asked for only now that they are known to need reading.
             order = [*needs.order, *more_times]
             rows = _read(source, dataclasses.replace(needs, numbers=[*needs.numbers, *facts], order=order))
@@ -139,7 +140,7 @@ def _forecasts(source: Source, layout: Layout, loss: str, experts: list[str], is
 def _is_mostly_numbers(rows: Rows, name: str) -> bool:
     cells = rows.frame.select(cs.by_name(name)).drop_nulls().head(_SAMPLE_ROWS).collect().to_series()
     is_number = cells.str.contains(
-        r"^\s*([-+]?(0|[1-9][\d,. ]*|0?[.,]\d+)([eE][-+]?\d+)?|NA|N/A|NaN|null)\s*$"
+        rf"^\s*([-+\u2212]?(0|[1-9][\d,.{GAPS}]*|0?[.,]\d+)([eE][-+]?\d+)?|NA|N/A|NaN|null)\s*$"
     )
     return bool(2 * is_number.sum() > len(cells))
 
@@ -271,6 +272,27 @@ class Tables:
             others.get("the actuals"),
         )
 
+    def warn_of_misspelt_series(self, forecast: pl.DataFrame) -> None:
+        """`forecast` has a row for each series that was forecast."""
+        keys = self.layout.keys
+        if not keys:
+            return
+        ours = forecast.select(cs.by_name(keys))
+        theirs = ours if self.actuals is None else self.actuals.select(cs.by_name(keys)).unique().collect()
+        theirs = theirs.cast(ours.schema)
+        for names in pl.concat([ours, theirs]):
+            _keys.warn_of_lookalikes(names)
+        unlabelled, unused = (
+            left.join(right, on=keys, how="anti", nulls_equal=True).sort(cs.all())
+            for left, right in ((ours, theirs), (theirs, ours))
+        )
+        if unlabelled.height and unused.height:
+            first, second = (", ".join(map(repr, each.row(0))) for each in (unlabelled, unused))
+            warn(
+                f"{unlabelled.height:,} series such as {first} have forecasts and no actuals, and "
+                f"{unused.height:,} such as {second} have actuals and no forecasts; check their spelling"
+            )
+
 
 def _has_horizons(rows: Rows) -> bool:
     return rows.frame.collect_schema().get("horizon", pl.String).is_numeric()
@@ -280,4 +302,6 @@ def _actuals(source: Source, layout: Layout) -> Rows:
     label = {"texts" if layout.category else "numbers": [layout.target]}
     rows = _read(source, Needs(keys=layout.keys, order=[layout.time], exact_times=True, **label))  # type: ignore[arg-type]
     _require(rows, [*layout.keys, layout.time, layout.target], "the table of actuals", layout)
+    if rows.frame.head(1).collect().is_empty():
+        raise DataError(f"{source.label}: the table of actuals has no rows")
     return rows.only([*layout.keys, layout.time, layout.target])

@@ -27,8 +27,9 @@ class Comparison(Estimator):
 
     A step's gain is the baseline's summed loss less the forecast's. A verdict must pass two tests. One
     bets on the gains, capped near twice the size of the earlier ones, and holds on any series. The other
-    is Diebold and Mariano's on the plain gains, whose one-sided ``p_value`` is in the summary. A wrong
-    "better" has a chance of at most `delta`, and so has a wrong "worse". Neither speaks of later steps.
+    is Diebold and Mariano's on the plain gains, whose one-sided ``p_value`` is in the summary. A "better"
+    that the capped gains do not deserve has a chance of at most `delta`, and so has such a "worse". On the
+    plain gains it errs no more often than their test does. Neither speaks of later steps.
 
     Parameters
     ----------

@@ -7,6 +7,8 @@ from collections.abc import Iterable
 import polars as pl
 import polars.selectors as cs
 
+from polars_otb.io._errors import warn
+
 TEXT_TYPES = (pl.String, pl.Categorical, pl.Enum)
 _TIME = "%Y-%m-%d %H:%M:%S%.f"
 
@@ -96,3 +98,15 @@ def unified(frames: list[pl.LazyFrame], name: str, is_untyped: bool) -> list[pl.
         return frame if found is None else frame.with_columns(from_text(name, found))
 
     return list(map(converted, frames, types))
+
+
+def warn_of_lookalikes(names: pl.Series) -> None:
+    """Names are compared exactly, so two spellings of one are kept apart."""
+    if names.dtype not in TEXT_TYPES:
+        return
+    name = pl.col("name")
+    plain = name.str.normalize("NFKC").str.to_lowercase().str.strip_chars(" \t.,;")
+    distinct = names.cast(pl.String).unique().sort().to_frame("name")
+    alike = distinct.group_by(plain=plain, maintain_order=True).agg(name)
+    for first, second, *_ in alike.filter(name.list.len() > 1)["name"].head(1):
+        warn(f"column '{names.name}' has both {first!r} and {second!r}, which were kept apart")

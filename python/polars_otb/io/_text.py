@@ -19,7 +19,7 @@ _MISSING = ["na", "n/a", "#n/a", "#na", "<na>", "n.a.", "nan", "-nan", "null", "
 _NO_NUMBER = [*_MISSING, "none", "nil", "missing", "-", "--", "\u2013", "\u2014", "?", "."]
 _TRUTH = {"true": "1", "false": "0", "yes": "1", "no": "0"}
 TOTAL = r"(?i)^\s*((grand )?totals?|sum|average):?\s*$"
-_GAPS = " '\u00a0\u202f\u2009\u2019"
+GAPS = " '\u00a0\u202f\u2009\u2019"
 
 
 def folded(name: str) -> str:
@@ -90,7 +90,7 @@ def _spelled(name: str) -> pl.Expr:
 
 def _is_number(cell: pl.Expr, mark: str) -> pl.Expr:
     other = "," if mark == "." else "."
-    whole = rf"(?:[0-9]+|[1-9][0-9]{{0,2}}(?:[{other}{_GAPS}][0-9]{{3}})+)"
+    whole = rf"(?:[0-9]+|[1-9][0-9]{{0,2}}(?:[{other}{GAPS}][0-9]{{3}})+)"
     return cell.str.contains(
         rf"^[+-]?(?:(?:{whole}(?:[{mark}][0-9]*)?|[{mark}][0-9]+)(?:e[+-]?[0-9]+)?|inf|infinity)$"
     )
@@ -140,7 +140,7 @@ def parse_numbers(
             "pass Files(decimal='.') or Files(decimal=',')"
         )
     mark = mark or (marks or ["."])[0]
-    grouping = f"[{',' if mark == '.' else '.'}{_GAPS}]"
+    grouping = f"[{',' if mark == '.' else '.'}{GAPS}]"
     plain = (
         _spelled(name).str.replace_all(grouping, "").str.replace(",", ".", literal=True) for name in names
     )
@@ -221,9 +221,8 @@ def refuse_total(frame: pl.LazyFrame, names: Sequence[str], numbers: Sequence[st
     column = next((column for column in last if column.count()), None)
     if column is None or column.dtype != pl.String:
         return
-    has_own_gap = pl.any_horizontal(
-        cs.exclude(numbers).last().is_null() & (cs.exclude(numbers).null_count() == 1), False
-    )
+    others = ~cs.by_name(numbers)
+    has_own_gap = pl.any_horizontal(others.last().is_null() & (others.null_count() == 1), False)
     if column.name in names and not frame.select(has_own_gap).collect().item():
         return
     is_total = cs.by_name(column.name).str.contains(TOTAL)

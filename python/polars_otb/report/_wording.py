@@ -110,8 +110,8 @@ class Verdicts:
         return (
             f"A verdict tests whether {self.subject} had the lower loss over this period, step by step and "
             f"on average. In a tie, 'better' comes up by chance at most about {self.delta:.3g} of the time, "
-            f"and so does 'worse', which makes {2 * self.delta:.3g} in all for each line. It says nothing of "
-            "the future."
+            f"and so does 'worse', which makes {2 * self.delta:.3g} in all for each line. It happens more "
+            "often if one forecast has rare, very large errors. A verdict says nothing of the future."
         )
 
     def table(self) -> str:
