@@ -66,11 +66,12 @@ def fits() -> None:
                     "Row groups": f"{group_rows:,}" if group_rows else "default",
                     "Segments": f"{segments:,}",
                     "`otb fit`": _run(*fit),
-                    "with `--order-by`, unsorted": _run(*fit, "--order-by", "t"),
                     "`otb predict`": _run("predict", models, data, "-o", scored),
+                    "`fit --order-by`, unsorted": _run(*fit, "--order-by", "t"),
+                    "`predict` from those": _run("predict", models, data, "-o", scored),
                 }
             )
-    print(markdown(records))
+    print(markdown(records), flush=True)
 
 
 def backtests() -> None:
@@ -89,7 +90,7 @@ def backtests() -> None:
                 Path(scratch, "tested.parquet"),
             ]
             records.append({"Rows": f"{rows:,}", "`otb backtest`": _run("backtest", "mixture", data, *flags)})
-    print(markdown(records))
+    print(markdown(records), flush=True)
 
 
 def blends() -> None:
@@ -103,7 +104,7 @@ def blends() -> None:
                 )
             measured = _run("blend", data, "--level", 80, 95, "-o", Path(scratch, "forecast.parquet"))
             records.append({"Series": f"{series:,}", "Cutoffs": cutoffs, "`otb blend`": measured})
-    print(markdown(records))
+    print(markdown(records), flush=True)
 
 
 if __name__ == "__main__":

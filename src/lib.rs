@@ -20,6 +20,16 @@ use crate::ffi::error::{Failure, Result};
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
+/// Hands freed memory back to the system, where Polars' own allocator can get it. After a large ensemble
+/// this takes a quarter off the peak, since a thread otherwise keeps what it once used.
+#[pyfunction]
+fn release_memory() {
+    // SAFETY: `mi_collect` takes no pointer and releases only blocks that are already free.
+    let release = || unsafe { libmimalloc_sys::mi_collect(true) };
+    rayon::broadcast(|_| release());
+    release();
+}
+
 /// Checks an estimator's arguments; if `running`, also that it can run row by row. Returns its averaging.
 #[pyfunction]
 fn check_spec(spec: &str, running: bool) -> Result<String> {
@@ -84,6 +94,7 @@ fn _native(module: &Bound<'_, PyModule>) -> PyResult<()> {
     module.add_function(wrap_pyfunction!(batch::survey::is_regular_csv, module)?)?;
     module.add_class::<batch::keys::KeyIndex>()?;
     module.add_class::<ensemble::Blender>()?;
+    module.add_function(wrap_pyfunction!(release_memory, module)?)?;
     module.add_class::<batch::fitter::Fitter>()?;
     module.add_class::<batch::Follower>()?;
     module.add_class::<batch::PooledFollower>()?;

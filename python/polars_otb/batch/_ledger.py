@@ -130,10 +130,12 @@ class Ledger:
         segments = numbered[_SEGMENT].n_unique()
         room = max(ENTRIES // segments, min(FEWEST, MOST // segments), 1)
         rows = numbered.sort(_SEGMENT, _STEP, maintain_order=True)
-        later = pl.len().over(_SEGMENT) - pl.int_range(pl.len()).over(_SEGMENT)
-        floor = (
-            pl.when((later > room) | pl.col(LABEL).is_null()).then(_STEP).max().over(_SEGMENT).fill_null(-1)
-        )
+        # The place is a column first, because a window inside a window is worked out for each group anew.
+        rows = rows.with_columns(pl.int_range(pl.len()).alias(_COPY))
+        rows = rows.with_columns(pl.max(_COPY).over(_SEGMENT) - pl.col(_COPY))
+        is_forgotten = (pl.col(_COPY) >= room) | pl.col(LABEL).is_null()
+        rows = rows.with_columns(pl.when(is_forgotten).then(_STEP).otherwise(-1).alias(_COPY))
+        floor = pl.max(_COPY).over(_SEGMENT)
         rows = rows.with_columns(floor.alias(_COPY)).filter(pl.col(_STEP) >= pl.col(_COPY))
         is_listed = pl.col(_STEP) > pl.col(_COPY)
         rows = rows.filter(is_listed | pl.col(_SEGMENT).is_first_distinct())

@@ -225,6 +225,8 @@ def warn_of_learned_rows(source: Source, rows: Rows, by: list[str], history: His
         )
         asked, time = pl.concat(parts).head(_SAMPLE_ROWS).collect(), next(iter(both.order.values()))
         known = known.filter(pl.col(time) >= pl.lit(asked[time]).min())
+        if by:
+            known = known.join(asked.lazy(), on=by, how="semi", nulls_equal=True)
     except pl.exceptions.PolarsError:
         return  # The time plays no part in a prediction, so one that cannot be read is no error.
     judged = Ledger(by, list(both.order.values())).judge(

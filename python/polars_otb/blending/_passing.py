@@ -25,14 +25,21 @@ def _whole_cutoffs(rows: Rows, issued: str) -> Batches:
         yield rows.in_memory
         return
     held: list[pl.DataFrame] = []
+
+    def released() -> pl.DataFrame:
+        """One chunk spares the plugin a copy, and no other reference keeps the rows alive."""
+        whole = pl.concat(held, rechunk=True)
+        held.clear()
+        return whole
+
     for batch in filter(len, ordered_batches(rows)):
         start = batch.height - batch[issued].rle().struct["len"][-1]
         if start or (held and not held[-1][issued].tail(1).equals(batch[issued].head(1))):
-            whole, held = pl.concat([*held, batch.head(start)]), []
-            yield whole
+            held.append(batch.head(start))
+            yield released()
         held.append(batch.slice(start))
     if held:
-        yield pl.concat(held)
+        yield released()
 
 
 @dataclass
@@ -113,7 +120,8 @@ class Pass:
     def run(self, rows: Rows, deliver: Callable[[pl.DataFrame], None], progress: Progress) -> Outcome:
         """Hands the backtest to `deliver` piece by piece, and then forecasts these groups' future."""
         groups: dict[tuple[Any, ...], _Group] = {}
-        for batch in _whole_cutoffs(rows, self.layout.issued):
+
+        def step(batch: pl.DataFrame) -> int:
             wide = labelled(pivoted(batch, self.layout, self.experts), self.layout, self.actuals)
             issued = []
             for key, part in self._groups(wide):
@@ -122,8 +130,15 @@ class Pass:
                 issued.append(self._issue(groups[key], part, learns=True))
             if issued:
                 deliver(pl.concat(issued))
-            progress(batch.height)
-        return self._finish(groups)
+            return batch.height
+
+        # Unlike a loop's variable, `map` lets go of each batch before the next is read.
+        for count in map(step, _whole_cutoffs(rows, self.layout.issued)):
+            progress(count)
+        outcome = self._finish(groups)
+        groups.clear()
+        _native.release_memory()
+        return outcome
 
     def run_share(self, rows: Rows, check: Progress) -> tuple[tuple[list[pl.DataFrame], Outcome], int]:
         """`run` on a worker, which sends its backtest back."""

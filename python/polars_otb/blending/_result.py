@@ -12,7 +12,7 @@ from typing import Any
 import polars as pl
 import polars.selectors as cs
 
-from polars_otb.batch._stream import as_frame, batches, visible, visible_schema
+from polars_otb.batch._stream import as_frame, batches, joined, visible, visible_schema
 from polars_otb.blending import _reporting
 from polars_otb.blending._scores import Scoreboard
 from polars_otb.estimators._ensemble import Ensemble
@@ -49,7 +49,8 @@ class Blend:
         if rows is None:
             issued, keys = cs.by_name(layout.issued).as_expr(), cs.by_name(layout.keys) if layout.keys else 0
             latest = self._board.backtest.frame.clear().collect()
-            for batch in batches(self._board.backtest):
+            # Each step reads `latest` again, so it should bring at least as many new rows.
+            for batch in joined(batches(self._board.backtest), lambda: latest.height):  # noqa: B023
                 latest = pl.concat([latest, batch]).filter(issued == issued.max().over(keys))
             rows = latest.lazy()
         return rows.select(cs.by_name(visible(rows.collect_schema()))).collect()
