@@ -12,7 +12,7 @@ OLDEST_POLARS := .venv/oldest-polars
 
 # PyO3 and all that depends on it are built again whenever the interpreter's path changes, as it does with
 # each clone. The plugin uses the stable ABI, so a check needs no interpreter at all.
-ANY_PYTHON := PYO3_NO_PYTHON=1
+ANY_PYTHON := PYO3_NO_PYTHON=1 PYO3_BUILD_EXTENSION_MODULE=1
 
 .PHONY: demo test lint build evidence bench bench-kernels bench-batch bench-cluster wheel
 

@@ -67,5 +67,5 @@ def hub_classes(**options):
         name: (norm.cdf(table["hi"], table[name], 0.6) - norm.cdf(table["lo"], table[name], 0.6)).round(2)
         for name in EXPERTS
     }
-    label = pl.col("y").cut([-0.5, 0.5], labels=CLASSES).cast(pl.String)
+    label = pl.lit(pl.Series(CLASSES)).gather((pl.col("y") > -0.5).cast(int) + (pl.col("y") > 0.5)).alias("y")
     return _long(table.with_columns(label, **chances), "pmf")

@@ -12,6 +12,7 @@ use crate::output::models;
 
 /// A model is written as soon as it has its last row, so that the next one reuses its memory. Touching
 /// fresh memory for each would cost as much as fitting a short segment.
+#[expect(clippy::large_enum_variant, reason = "a box would cost each segment another allocation")]
 enum Fitting {
     Open(Model),
     Written { bytes: Box<[u8]>, counts: (u64, u64) },

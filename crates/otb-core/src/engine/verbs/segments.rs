@@ -14,6 +14,9 @@ pub struct Buckets {
     parts: Vec<(u32, Range<usize>)>,
 }
 
+/// A stretch of `Buckets::order`, with each of its segments' state, rows and room for results.
+type Lot<'a, T> = (Range<usize>, Vec<(T, Range<usize>, &'a mut [f64])>);
+
 impl Buckets {
     /// A row of this segment is left out.
     pub const NONE: u32 = u32::MAX;
@@ -68,7 +71,7 @@ impl Buckets {
         let mut rest = &mut results[..];
         // Neighbouring segments are gathered together, just before they are used and while they fit the cache.
         let least = (self.order.len() / (8 * rayon::current_num_threads())).min(STRETCH);
-        let mut lots: Vec<(Range<usize>, Vec<_>)> = Vec::new();
+        let mut lots: Vec<Lot<T>> = Vec::new();
         for (state, (_, rows)) in states.into_iter().zip(&self.parts) {
             let job = (state, rows.clone(), rest.split_off_mut(..rows.len() * width).unwrap_or_default());
             match lots.last_mut().filter(|(span, _)| span.len() < least) {
@@ -79,7 +82,7 @@ impl Buckets {
                 None => lots.push((rows.clone(), vec![job])),
             }
         }
-        let attempt = |(span, jobs): (Range<usize>, Vec<(T, Range<usize>, &mut [f64])>)| {
+        let attempt = |(span, jobs): Lot<T>| {
             let gathered = take.as_ref().map(|take| take(&self.order[span.clone()]));
             let (table, start) = gathered.as_ref().map_or((table, 0), |gathered| (gathered, span.start));
             jobs.into_iter().find_map(|(state, rows, out)| {

@@ -153,10 +153,10 @@ impl Segment<'_> {
     /// The sums are limited as well as each error, since a wild first label looked usual at the time.
     #[inline(always)]
     pub fn learn_error(&mut self, error: f64, usual_error: f64) {
-        for memory in 0..2 {
-            self.counts[memory] = FADING[memory] * self.counts[memory] + 1.0;
+        for (memory, fading) in FADING.into_iter().enumerate() {
+            self.counts[memory] = fading * self.counts[memory] + 1.0;
             let limit = LARGEST_OFFSET * usual_error * self.counts[memory];
-            self.errors[memory] = (FADING[memory] * self.errors[memory] + error).max(-limit).min(limit);
+            self.errors[memory] = (fading * self.errors[memory] + error).max(-limit).min(limit);
         }
     }
 }
