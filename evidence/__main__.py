@@ -7,7 +7,7 @@ from pathlib import Path
 import altair as alt
 import polars as pl
 
-from evidence import accuracy, coverage, datasets, headline, rates, series
+from evidence import accuracy, coverage, datasets, headline, rates, series, tables
 from examples import aircraft
 
 DOCS = Path(__file__).parents[1] / "docs"
@@ -17,8 +17,8 @@ def markdown(table: pl.DataFrame, style: str) -> str:
     def cell(value: object) -> str:
         return "" if value is None else format(value, style) if isinstance(value, float) else str(value)
 
-    lines = [table.columns, ["---"] * table.width, *(map(cell, row) for row in table.iter_rows())]
-    return "\n".join(f"| {' | '.join(line)} |" for line in lines)
+    head, *body = (f"| {' | '.join(map(cell, row))} |" for row in [table.columns, *table.rows()])
+    return "\n".join([head, "|---" * table.width + "|", *body])
 
 
 def publish(name: str, table: pl.DataFrame, style: str = ".3f") -> None:
@@ -58,13 +58,17 @@ def save(chart: alt.TopLevelMixin, name: str) -> None:
     chart.save(DOCS / "figures" / f"{name}.svg")
 
 
+def the_tables() -> None:
+    publish("tables", tables.accuracy())
+    publish("table coverage", tables.coverage())
+    save(tables.overview(), "overview")
+
+
 def the_series() -> None:
     publish("blending online", series.blends(datasets.forecasts()))
     publish("certificates", series.certificates(datasets.forecasts()))
-    wrong = {f"horizon {steps}": series.wrong_verdicts(steps, 1000, 2000) for steps in (1, 5)}
-    publish("wrong verdicts", pl.DataFrame(wrong), ".4f")
+    publish("wrong verdicts", series.wrong_verdicts(1000, 2000))
     publish("pooling", aircraft.errors(), ".2f")
-    save(series.overview(), "overview")
 
 
 def the_headline() -> None:
@@ -100,12 +104,12 @@ def the_rates() -> None:
 
 def the_real_data() -> None:
     publish("blending fitted", accuracy.blending_fitted(datasets.forecasts(), 500, 60))
-    for name, compare, tables in [
+    for name, compare, data in [
         ("linear", accuracy.linear, datasets.regressions()),
         ("logistic", accuracy.logistic, datasets.classifications()),
         ("gaussian", accuracy.gaussian, datasets.regressions()),
     ]:
-        few, many = (compare(tables, rows, replicates) for rows, replicates in [(100, 40), (1000, 10)])
+        few, many = (compare(data, rows, replicates) for rows, replicates in [(100, 40), (1000, 10)])
         sides = (
             few.select(pl.exclude("data").name.suffix(" (100)")),
             many.select(pl.exclude("data").name.suffix(" (1,000)")),
@@ -115,6 +119,6 @@ def the_real_data() -> None:
 
 
 if __name__ == "__main__":
-    for part in (the_series, the_headline, the_bounds, the_rates, the_real_data):
+    for part in (the_tables, the_series, the_headline, the_bounds, the_rates, the_real_data):
         if not sys.argv[1:] or part.__name__.removeprefix("the_") in sys.argv[1:]:
             part()

@@ -1,12 +1,10 @@
 """Blends, verdicts and intervals on real series, each in its own order."""
 
-import altair as alt
 import numpy as np
 import polars as pl
 import polars_otb as otb
 
 from evidence.accuracy import with_geometric_mean
-from examples.data import WEATHER_FORECASTS, weather_forecasts
 
 EXPERTS, TARGET = pl.exclude("y"), pl.col("y")
 BLEND = otb.Mixture("y", EXPERTS, method="adaptive")
@@ -54,36 +52,35 @@ def certificates(tables: dict[str, pl.DataFrame]) -> pl.DataFrame:
     return pl.DataFrame(records)
 
 
-def wrong_verdicts(horizon: int, steps: int, replicates: int) -> float:
-    """How often a look after every step ever finds one of two equally good forecasts better.
-
-    Their errors have heavy tails and a drifting size, and overlap as they do at that horizon.
-    """
+def _symmetric_tie(horizon: int, shape: tuple[int, int]) -> dict[str, np.ndarray]:
+    """The errors have heavy tails and a drifting size, and overlap as they do at that horizon."""
     rng = np.random.default_rng(horizon)
-    size = np.exp(rng.normal(0, 0.05, (replicates, steps)).cumsum(1))
-    shocks = rng.standard_t(3, (2, replicates, steps + horizon)).cumsum(2)
+    size = np.exp(rng.normal(0, 0.05, shape).cumsum(1))
+    shocks = rng.standard_t(3, (2, shape[0], shape[1] + horizon)).cumsum(2)
     ours, theirs = (shocks[:, :, horizon:] - shocks[:, :, :-horizon]) * size
-    rows = pl.DataFrame(
-        {"g": np.arange(replicates).repeat(steps), "y": 0.0, "a": ours.ravel(), "b": theirs.ravel()}
-    )
-    verdicts = otb.Comparison("y", "a", baseline="b", delay=horizon).path().struct["verdict"]
-    return rows.group_by("g").agg(ever=(verdicts == "better").any())["ever"].mean()
+    return {"y": np.zeros(shape), "a": ours, "b": theirs}
 
 
-def overview() -> alt.HConcatChart:
-    """The README's picture: the next hour's temperature at one airport."""
-    rows = weather_forecasts("temp").filter(origin="LGA").rename({"y": "temperature", "time_hour": "time"})
-    rows = rows.with_columns(otb.Mixture("temperature", WEATHER_FORECASTS, method="adaptive").online())
-    band, duel = (
-        otb.Interval("temperature", "prediction"),
-        otb.Comparison("temperature", "prediction", baseline="last_hour"),
-    )
-    charts = [
-        otb.plot.interval(rows.head(300), band, x="time"),
-        otb.plot.comparison(rows, duel, x="time").properties(
-            title="Gain over the last hour's reading, with its bounds"
-        ),
-    ]
-    return alt.hconcat(*(chart.properties(width=380, height=200) for chart in charts)).resolve_scale(
-        color="independent"
-    )
+def _skewed_tie(shape: tuple[int, int]) -> dict[str, np.ndarray]:
+    """Forecasts of zero and of twice the mean have the same expected squared error."""
+    rng = np.random.default_rng(0)
+    demand = rng.lognormal(size=shape) * (rng.random(shape) < 0.1)
+    return {"y": demand, "a": np.zeros(shape), "b": np.full(shape, 0.2 * np.exp(0.5))}
+
+
+def wrong_verdicts(steps: int, replicates: int) -> pl.DataFrame:
+    """How often one of two equally good forecasts is found better at the last step."""
+    shape, records = (replicates, steps), []
+    for name, horizon, columns in [
+        ("symmetric", 1, _symmetric_tie(1, shape)),
+        ("symmetric, horizon 5", 5, _symmetric_tie(5, shape)),
+        ("skewed", 1, _skewed_tie(shape)),
+    ]:
+        rows = pl.DataFrame({column: values.ravel() for column, values in columns.items()})
+        runs, record = rows.group_by(run=pl.int_range(pl.len()) // steps), {"tie": name}
+        for look in ("any", "once"):
+            duel = otb.Comparison("y", "a", baseline="b", delay=horizon, look=look)
+            found = runs.agg(duel.summary(duel.fit())).unnest("summary")
+            record[f'look="{look}"'] = (found["verdict"] == "better").mean()
+        records.append(record | {"Diebold-Mariano": (found["p_value"] <= 0.05).mean()})
+    return pl.DataFrame(records)

@@ -7,6 +7,7 @@ import shlex
 import subprocess
 from pathlib import Path
 
+import polars as pl
 import polars_otb as otb
 import pytest
 from command import otb_command
@@ -30,16 +31,28 @@ def run_line(line):
         ).read_text()
 
 
+def assert_same_output(printed, shown):
+    """Other packages' versions may move a number's last digits."""
+    ours, theirs = (re.split(r"(\d+\.\d+)", " ".join(text.split())) for text in (printed, shown))
+    assert ours[::2] == theirs[::2]
+    assert [*map(float, ours[1::2])] == pytest.approx([*map(float, theirs[1::2])], rel=0.02, abs=0.011)
+
+
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if "```" in page.read_text()], ids=lambda page: page.name
 )
-def test_code_blocks_run(page, tmp_path, monkeypatch):
+@pytest.mark.filterwarnings("error::polars_otb.io.DataWarning")
+@pl.Config()
+def test_code_blocks_run_and_print_what_is_shown(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     names = {}
     blocks = re.findall(r"^```(\w*)\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE)
     assert 2 * len(blocks) == page.read_text().count("```")
     for language, code in blocks:
         assert language in ("python", "sh", "text")
+        printed = capsys.readouterr().out
+        if language == "text" and printed:
+            assert_same_output(printed, code)
         if language == "python":
             exec(compile(code, page.name, "exec"), names)
         for line in code.splitlines() if language == "sh" else ():
@@ -87,7 +100,7 @@ def parameters_of(function):
 def test_the_reference_explains_every_argument():
     heads = {word for code in first_cells("Estimator") for word in re.findall(r"\w+", code)}
     explained = {*first_cells("Argument"), *heads}
-    for name, cls in ESTIMATORS.items():
+    for name, cls in (ESTIMATORS | {"Ensemble": otb.Ensemble}).items():
         assert {name, *(field.name for field in dataclasses.fields(cls))} - explained == set()
 
 
@@ -104,3 +117,7 @@ def test_the_reference_gives_every_verb_and_function_with_its_parameters():
         if inspect.isfunction(function) and not name.startswith("_"):
             assert parameters_of(function) - listed[name] == set(), name
     assert set(otb.plot.__all__) <= set(listed)
+
+
+def test_the_manual_stays_short():
+    assert sum(page.stat().st_size for page in PAGES) < 90_000

@@ -3,7 +3,7 @@
 import polars as pl
 import pytest
 
-from evidence import accuracy, coverage, datasets, headline, rates, series
+from evidence import accuracy, coverage, datasets, headline, rates, series, tables
 
 SETTINGS = [
     pytest.param(setting, id=f"{setting.name}-{specified}")
@@ -67,6 +67,18 @@ def test_the_adaptive_blend_beats_the_simple_rules_and_its_intervals_cover():
     found = series.blends(datasets.forecasts()).row(-1, named=True)
     assert found["adaptive"] < min(found["median"], found["inverse error"], found["best expert"], 1)
     assert series.certificates(datasets.forecasts())["coverage"].is_between(0.88, 0.92).all()
+
+
+def test_the_ensemble_beats_the_usual_combinations_and_its_intervals_cover():
+    some = [("M1", "monthly"), ("Tourism", "quarterly")]
+    found = tables.accuracy(some).row(-2, named=True)
+    assert found["ensemble"] < min(found["median"], found["Caruana"], found["NNLS"]) < 1
+    assert tables.coverage(some)["mean"].to_list() == pytest.approx([0.8, 0.95], abs=0.04)
+
+
+def test_no_tie_gets_more_verdicts_than_from_diebold_mariano():
+    found = series.wrong_verdicts(300, 200)
+    assert found.select(pl.all_horizontal(pl.col("^look.*$") <= pl.col("Diebold-Mariano")).all()).item()
 
 
 def test_auto_blends_nearly_as_well_as_stacking():

@@ -2,17 +2,21 @@ import importlib
 
 import pytest
 
-from examples import demo
+from examples import delays, demo
 
 
-def test_the_demo_ends_with_the_report(tmp_path, capfd):
+def test_the_demo_blends_real_series_and_writes_a_report(tmp_path, capsys):
     demo.main(tmp_path)
-    printed = capfd.readouterr()
-    assert (
-        all(word in printed.out for word in ("UA", "best_single", "provably", "covered", "risk_bound"))
-        and "report.html" in printed.err
-    )
-    assert "arr_delay" in (tmp_path / "report.html").read_text()
+    printed = capsys.readouterr().out
+    assert all(words in printed for words in ("over 1,428 series", "intervals covered", "forecast-hi-95"))
+    assert "Judged alone, horizons 1, 2" in printed
+    assert "last_year" in (tmp_path / "report.html").read_text()
+
+
+def test_the_flight_delays_get_verdicts_and_bounds(tmp_path, capsys):
+    delays.main(tmp_path)
+    printed = capsys.readouterr().out
+    assert all(word in printed for word in ("UA", "best_single", "judged better", "covered", "risk_bound"))
 
 
 @pytest.mark.parametrize(

@@ -90,7 +90,8 @@ class Training:
         if self.issued is not None:
             rows = rows.with_columns(cs.by_name(self.issued).alias(_ISSUED))
         else:
-            if earlier is not None and self.is_late:
+            is_prompt = self.cutoff is None and isinstance(self.delay, int | float) and not self.delay
+            if earlier is not None and self.is_late and not is_prompt:
                 warn(
                     "with late labels the stored models know more than they did when these rows were served, "
                     "so the intervals may come out narrow; pass issued= with the column of served predictions"
