@@ -94,3 +94,21 @@ impl Task {
         Self::running(&describe(estimator, inputs).unwrap(), Constants::default()).unwrap()
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use ndarray::array;
+
+    use super::*;
+    use crate::estimators::Linear;
+
+    #[test]
+    fn a_model_with_a_text_feature_refuses_an_array() {
+        let inputs = vec![Column { text: true, ..Column::named("shop") }];
+        let columns = Columns { target: Column::named("y"), inputs, ..Columns::default() };
+        let description = Description::new(&Linear::default(), columns).unwrap();
+        let model = Model::new(Task::running(&description, Constants::default()).unwrap()).unwrap();
+        let error = model.predict(array![[0.0], [1.0]].view()).unwrap_err();
+        assert!(error.to_string().contains("reads 'shop' as text"));
+    }
+}
