@@ -12,6 +12,7 @@ from command import otb_command
 from forecast_tables import CLASSES, EXPERTS, HUB, dated, hub_classes, hub_quantiles, wide
 from polars.testing import assert_frame_equal
 from polars_otb.batch import _order, _stream
+from polars_otb.blending import _scores
 
 TABLE = dated(wide())
 PAST, FUTURE = TABLE.head(-24), TABLE.tail(24).drop("y", "cutoff")
@@ -122,6 +123,16 @@ def test_the_command_gives_what_python_does_in_any_batches(ending, monkeypatch):
     assert done.stdout.strip() == str(result) and "Blended a, b, c, d over 8 series" in done.stdout
 
 
+def test_scores_are_the_same_when_summed_in_small_pieces(monkeypatch):
+    whole = otb.blend(PAST, level=80).scores
+    PAST.write_parquet("cv.parquet")
+    monkeypatch.setattr(_order, "BUCKET_BYTES", 5000)
+    monkeypatch.setattr(_scores, "_ROWS", 70)
+    monkeypatch.setattr(_scores, "_CELLS", 1)
+    for table in (PAST, "cv.parquet"):
+        assert_frame_equal(otb.blend(table, level=80).scores, whole)
+
+
 def test_the_command_writes_nothing_after_an_error():
     otb.io.write(pl.concat([PAST, PAST[400]]), "cv.csv")
     done = otb_command("blend", "cv.csv", "-o", "out.csv", "--report", "report.html", status=1)
@@ -169,7 +180,10 @@ def test_what_would_mislead_is_refused_or_warned_of():
     ]:
         with pytest.raises(otb.io.DataError, match=message):
             otb.blend(PAST, **options)
-    with pytest.warns(otb.io.DataWarning, match="nothing was learned"):
+    with (
+        pytest.warns(otb.io.DataWarning, match="nothing was learned"),
+        pytest.warns(otb.io.DataWarning, match="check their spelling"),
+    ):
         result = otb.blend(PAST.drop("y"), actuals=actuals.with_columns(unique_id=pl.col("unique_id") + "!"))
     assert "too few rows" in str(result)
     result.report("report.html")
