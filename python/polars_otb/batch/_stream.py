@@ -42,7 +42,12 @@ def batches(rows: Rows, size: int | None = None) -> Batches:
         return rows.in_memory.iter_slices(size or _SLICE_BATCHES * BATCH_ROWS)
     if rows.is_stored:
         return _slices(rows, size)
-    return iter(rows.frame.collect_batches(chunk_size=size or BATCH_ROWS, maintain_order=True, lazy=True))
+    # One scan of all the parts would read ahead, and so hold more rows the more parts there are.
+    return (
+        batch
+        for part in rows.parts
+        for batch in part.collect_batches(chunk_size=size or BATCH_ROWS, maintain_order=True, lazy=True)
+    )
 
 
 def _slices(rows: Rows, size: int | None) -> Batches:

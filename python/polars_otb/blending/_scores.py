@@ -89,10 +89,8 @@ class Scoreboard:
         )
 
     def _summed(self, rows: Rows, by: list[str], terms: dict[str, pl.Expr]) -> pl.DataFrame:
-        # One scan of all the parts would read ahead, and so hold more rows the more cutoffs there are.
-        pieces = (piece for part in rows.parts for piece in batches(Rows([part]), _ROWS))
         total = rows.frame.clear().select(*by, **terms).collect()
-        for batch in joined(pieces, lambda: _ROWS):
+        for batch in joined(batches(rows, _ROWS), lambda: _ROWS):
             both = pl.concat([total.lazy(), batch.lazy().select(*by, **terms)])
             total = both.group_by(by).sum().collect(engine="in-memory")
         return total
