@@ -125,7 +125,8 @@ def test_the_command_gives_what_python_does_in_any_batches(ending, monkeypatch):
 
 def test_scores_are_the_same_when_summed_in_small_pieces(monkeypatch):
     whole = otb.blend(PAST, level=80).scores
-    PAST.write_parquet("cv.parquet")
+    # A file that must be sorted comes back in buckets, so its backtest has many parts.
+    PAST.sort("unique_id").write_parquet("cv.parquet")
     monkeypatch.setattr(_order, "BUCKET_BYTES", 5000)
     monkeypatch.setattr(_scores, "_ROWS", 70)
     monkeypatch.setattr(_scores, "_CELLS", 1)
